@@ -1,0 +1,106 @@
+"""Helpers that word errors and warnings the same way everywhere."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mtdesign.errors import FormulaError, MtdesignWarning
+
+_PACKAGE = str(Path(__file__).with_name("_"))[:-1]
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def caller_depth() -> int:
+    """Count the frames from this function's caller up to the user's code."""
+    frame = inspect.currentframe()
+    depth = -1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        depth += 1
+    return depth
+
+
+def warn(message: str) -> None:
+    """Issue an `MtdesignWarning` that points at the user's line."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, MtdesignWarning, stacklevel=caller_depth() + 1)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather messages instead of warning. Unlike `catch_warnings`, safe in threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def show(value: Any) -> str:
+    """Write a label as the user would type it."""
+    if isinstance(value, tuple):
+        return "(" + ", ".join(map(show, value)) + ")"
+    if isinstance(value, str):
+        return repr(str(value))
+    return str(value)
+
+
+def first_few(values: Iterable[Any], limit: int = 5) -> str:
+    """List the first few values and count the rest."""
+    items = values if isinstance(values, Sized) else list(values)
+    text = ", ".join(show(value) for value in islice(items, limit))
+    rest = len(items) - limit
+    return f"{text} and {rest:,} more" if rest > 0 else text
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    """Write "1 block" or "2 blocks"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Offer the known name nearest to a misspelt one, or nothing."""
+    folded = {str(item).casefold().strip(): item for item in known}
+    near = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1)
+    return f" Did you mean {show(folded[near[0]])}?" if near else ""
+
+
+def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse an option that is not one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise FormulaError(
+            f"{option}={show(value)} is not available.{suggestion(value, choices)} "
+            f"Choose from {first_few(choices, 20)}."
+        )
+
+
+def check_count(option: str, value: Any, minimum: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise FormulaError(f"{option} must be a whole number, not {show(value)}.")
+    if value < minimum:
+        raise FormulaError(f"{option} must be at least {minimum}, not {value}.")
+
+
+def check_probability(option: str, value: Any) -> None:
+    """Refuse an option that is not strictly between 0 and 1."""
+    try:
+        inside = 0 < value < 1
+    except TypeError:
+        inside = False
+    if not inside:
+        raise FormulaError(
+            f"{option} must lie strictly between 0 and 1, not {show(value)}."
+        )

@@ -1,0 +1,252 @@
+"""The treatment's arms, and the effects that a fit reports by default."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mtdesign._messages import first_few, show, suggestion
+from mtdesign._typing import Floats, Ints
+from mtdesign.data.formula import Term, parse_expression
+from mtdesign.data.labels import Labels, as_text, label_text, ordered_labels
+from mtdesign.data.terms import Categorized, Evaluator
+from mtdesign.data.values import (
+    distinct_values,
+    is_categorical,
+    is_numeric,
+    parse_number,
+)
+from mtdesign.errors import DataError, DesignError, FormulaError
+
+# The covariance of the arm means is a dense matrix with a row for each.
+MAX_ARMS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """The arms in order, and the default effects as weights on their means.
+
+    In a factorial, `labels` is a MultiIndex of every combination: the first factor
+    varies slowest, and its low level comes first.
+    """
+
+    name: str
+    labels: pd.Index
+    reference: int
+    effect_names: tuple[str, ...]
+    effects: Floats
+    factors: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def position(self, label: Any) -> int:
+        if len(self.factors) == 1 and not isinstance(label, tuple):
+            label = (label,)
+        return find_level(label, self.labels.tolist(), f"an arm of {show(self.name)}")
+
+    def signs(self) -> Floats:
+        """Return each factor's level in each arm as -1 or 1, as (factors, arms)."""
+        return factor_signs(len(self.factors))
+
+
+def factor_signs(n_factors: int) -> Floats:
+    bits = np.arange(2**n_factors) >> np.arange(n_factors)[::-1, None]
+    return 2.0 * (bits & 1) - 1
+
+
+def find_level(label: Any, levels: list[Any], what: str) -> int:
+    """Find a label among the levels, where 1, 1.0 and "1" are the same."""
+
+    def text(value: Any) -> Any:
+        return (
+            tuple(map(text, value)) if isinstance(value, tuple) else label_text(value)
+        )
+
+    for candidates, wanted in ((levels, label), (list(map(text, levels)), text(label))):
+        if wanted in candidates:
+            return candidates.index(wanted)
+    raise FormulaError(
+        f"{show(label)} is not {what}.{suggestion(label, levels)} "
+        f"The choices are {first_few(levels, 8)}."
+    )
+
+
+def read_treatment(evaluator: Evaluator, code: str, control: Any) -> tuple[Arms, Ints]:
+    """Read one treatment term. Returns the arms and each row's code, -1 if missing."""
+    labels, reference, is_dummy = _read_levels(evaluator, code, control)
+    levels = labels.levels.tolist()
+    others = [place for place in range(len(levels)) if place != reference]
+    effects = np.eye(len(levels))[others]
+    effects[:, reference] = -1
+    names = (code,) if is_dummy else tuple(f"{code}[T.{levels[i]}]" for i in others)
+    name = _display_name(evaluator, code)
+    return Arms(
+        name, labels.levels.rename(name), reference, names, effects
+    ), labels.codes
+
+
+def read_factors(
+    evaluator: Evaluator, factors: list[str], effects: list[Term], control: Any
+) -> tuple[Arms, Ints]:
+    """Read the factors of a 2^K design, whose arms are their combinations."""
+    names = [_display_name(evaluator, code) for code in factors]
+    if control is not None and not isinstance(control, Mapping):
+        raise FormulaError(
+            "In a factorial, control= maps factors to their low levels, as in "
+            f"control={{{show(names[0])}: {show(control)}}}."
+        )
+    lows = {
+        names[find_level(k, names, "a factor")]: v for k, v in (control or {}).items()
+    }
+    codes = np.zeros(len(evaluator.frame), dtype=np.intp)
+    levels = []
+    for code, name in zip(factors, names, strict=True):
+        labels, low, _ = _read_levels(evaluator, code, lows.get(name))
+        if len(labels) != 2:
+            raise DesignError(
+                f"The factor {show(name)} has {len(labels):,} levels "
+                f"({first_few(labels.levels)}), and a 2^K factorial needs two. If it "
+                "is a covariate, name the factors with factors=[...]. For more "
+                "levels, make each combination an arm of MatchedTuplesModel."
+            )
+        labels = labels.reorder([low, 1 - low])
+        codes = np.where((codes < 0) | (labels.codes < 0), -1, 2 * codes + labels.codes)
+        levels.append(labels.levels)
+    if 2 ** len(factors) > MAX_ARMS:
+        raise DesignError(
+            f"{len(factors)} factors make more than {MAX_ARMS:,} arms. If some terms "
+            "are covariates, name the factors with factors=[...]."
+        )
+    signs = factor_signs(len(factors))
+    places = [[factors.index(code) for code in term] for term in effects]
+    # Bai, Liu and Tabord-Meehan (2024), section 3.3.1, with its factor 2^-(K-1).
+    weights = (
+        np.array([signs[term].prod(axis=0) for term in places]) * 2 / signs.shape[1]
+    )
+    effect_names = tuple(":".join(names[i] for i in term) for term in places)
+    arms = pd.MultiIndex.from_product(levels, names=names)
+    return Arms(" x ".join(names), arms, 0, effect_names, weights, tuple(names)), codes
+
+
+def _display_name(evaluator: Evaluator, code: str) -> str:
+    plain = evaluator.plain_name(code)
+    if plain is not None:
+        return str(plain)
+    match parse_expression(code):
+        case ast.Call(func=ast.Name(id="C"), args=[inner, *_]):
+            return _display_name(evaluator, ast.unparse(inner))
+    return code
+
+
+def _read_levels(
+    evaluator: Evaluator, code: str, control: Any
+) -> tuple[Labels, int, bool]:
+    """Return the levels, the reference's place, and whether the term is a 0/1 dummy."""
+    column, call = evaluator.labels(code)
+    what = f"The treatment {show(column.name)}"
+    labels = (
+        ordered_labels(column)
+        if is_numeric(column)
+        else Labels(*distinct_values(column))
+    )
+    if len(labels) > MAX_ARMS:
+        raise DesignError(
+            f"{what} has {len(labels):,} distinct values, so it looks continuous. "
+            "The first plain term of the formula must be the assigned arm."
+        )
+    if len(labels) < 2:
+        raise DesignError(
+            f"{what} has a single arm ({first_few(labels.levels) or 'all missing'}). "
+            "An effect needs at least two arms: check the column and any filter."
+        )
+    if not is_categorical(column):
+        labels = _sorted_levels(labels, keep_types=call is not None)
+    levels = labels.levels.tolist()
+    _check_spelling(levels, what)
+
+    role = f"a level of {show(column.name)}"
+    reference = None
+    if call is not None:
+        labels, reference = _apply_call(labels, call, code, role)
+        levels = labels.levels.tolist()
+    if control is not None:
+        chosen = find_level(control, levels, role)
+        if reference not in (None, chosen):
+            raise FormulaError(
+                f"{code} and control={show(control)} name different reference arms. "
+                "Keep one of them."
+            )
+        reference = chosen
+    is_dummy = (
+        call is None
+        and not is_categorical(column)
+        and not reference
+        and list(map(str, levels)) == ["0", "1"]
+    )
+    return labels, reference or 0, is_dummy
+
+
+def _sorted_levels(labels: Labels, keep_types: bool) -> Labels:
+    """Order levels as patsy does. Numbers held as floats or as text are read as such."""
+    if labels.levels.inferred_type in ("mixed", "mixed-integer"):
+        labels = as_text(labels)
+    levels = labels.levels.tolist()
+    numbers = [parse_number(level) for level in levels]
+    if not keep_types and labels.levels.inferred_type in ("string", "floating"):
+        plain = [
+            number is not None
+            and str(level).strip() in (str(number), label_text(number))
+            for level, number in zip(levels, numbers, strict=True)
+        ]
+        if all(plain) and len(set(numbers)) == len(numbers):
+            whole = all(n is not None and n.is_integer() for n in numbers)
+            levels = [int(n or 0) for n in numbers] if whole else numbers
+    order = sorted(range(len(levels)), key=levels.__getitem__)
+    return Labels(labels.codes, pd.Index(levels)).reorder(order)
+
+
+def _check_spelling(levels: list[Any], what: str) -> None:
+    seen: dict[Any, Any] = {}
+    for level in levels:
+        if not isinstance(level, str):
+            continue
+        key = "".join(level.split()).casefold()
+        if key in seen:
+            raise DataError(
+                f"{what} has arms that differ only in case or spaces: "
+                f"{show(seen[key])} and {show(level)}. Spell each arm one way, for "
+                "example with .str.strip().str.lower(), or rename them if they differ."
+            )
+        seen[key] = level
+
+
+def _apply_call(
+    labels: Labels, call: Categorized, code: str, role: str
+) -> tuple[Labels, int | None]:
+    """Honour the levels and the Treatment reference given to C()."""
+    if call.levels is not None:
+        order = [find_level(v, labels.levels.tolist(), role) for v in call.levels]
+        if sorted(order) != list(range(len(labels))):
+            raise FormulaError(
+                f"{code} must list each of {first_few(labels.levels, 8)} once."
+            )
+        labels = labels.reorder(order)
+    if call.contrast is None or call.contrast is patsy.Treatment:
+        return labels, None
+    if not isinstance(call.contrast, patsy.Treatment):
+        raise FormulaError(
+            f"{code}: arms are compared with a reference arm, so only Treatment coding "
+            "is available. For other comparisons use results.contrast()."
+        )
+    reference, levels = call.contrast.reference, labels.levels.tolist()
+    if reference is None:
+        return labels, None
+    # As in patsy, an integer that is not a level is a position.
+    if reference not in levels and reference in range(-len(levels), len(levels)):
+        return labels, reference % len(levels)
+    return labels, find_level(reference, levels, role)

@@ -1,0 +1,85 @@
+"""Tables from any source as pandas frames, and their columns by name."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import first_few, show, suggestion
+from mtdesign.errors import DataError, FormulaError
+
+
+def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
+    """Return a frame that later changes to the caller's rows or columns leave alone."""
+    library = type(data).__module__.partition(".")[0]
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=False)
+    elif library == "polars" and hasattr(data, "lazy"):
+        columns = data.lazy().collect().get_columns()
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in columns})
+    elif library == "pyarrow" and hasattr(data, "column_names"):
+        frame = data.to_pandas(integer_object_nulls=True)
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"The columns of {role} do not line up: {error}") from None
+    else:
+        raise DataError(
+            f"{role} must be a pandas or polars DataFrame, not {type(data).__name__}."
+        )
+    if len(frame) == 0:
+        raise DataError(f"{role} has no rows. Check how it was read or filtered.")
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        # Floats would round large ids.
+        return pd.array(column.to_list())
+    return column.to_numpy()
+
+
+def find_column(frame: pd.DataFrame, name: Any) -> Any | None:
+    """Return the column or index level that `name` means, or None."""
+    known = [*frame.columns, *(level for level in frame.index.names if level)]
+    if name in known:
+        return name
+    if isinstance(name, str):
+        # Accents have two encodings, and Python normalizes the names in a formula.
+        normal = unicodedata.normalize("NFKC", name)
+        for column in known:
+            if unicodedata.normalize("NFKC", str(column)) == normal:
+                return column
+    return None
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """Return one column, or say which one was probably meant."""
+    found = find_column(frame, name)
+    if found is None:
+        hint = suggestion(name, frame.columns)
+        raise FormulaError(
+            f"The data have no column {show(name)}."
+            + (hint or f" The columns are {first_few(frame.columns, 12)}.")
+        )
+    if found not in frame.columns:
+        return pd.Series(frame.index.get_level_values(found), frame.index, name=found)
+    column = frame[found]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(
+            f"The column name {show(name)} is duplicated: {column.shape[1]} columns "
+            "have it. Rename or drop all but one."
+        )
+    return column
+
+
+def name_rows(frame: pd.DataFrame, rows: np.ndarray) -> str:
+    """Name some rows, given by mask or position, by their index labels."""
+    labels = frame.index[rows]
+    return f"row{'s' if len(labels) > 1 else ''} {first_few(labels)}"

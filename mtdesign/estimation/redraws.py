@@ -1,0 +1,112 @@
+"""Assignments that the design could have drawn instead of the observed one.
+
+Units sit in slots sorted by block and arm. A redraw moves units between slots, so the
+layout of cells, and all that is derived from it, stays fixed.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from mtdesign._typing import Floats, Ints
+
+
+def exchangeable_arms(contrast: Floats, signs: Floats | None) -> list[Ints]:
+    """Return the sets of arms whose labels a test of `contrast` permutes.
+
+    `signs` holds the factors' levels, as (factors, arms), if the design is factorial.
+    """
+    involved = np.flatnonzero(contrast)
+    if len(involved) == 2:
+        return [involved]
+    for factor in () if signs is None else signs:
+        low, high = np.flatnonzero(factor < 0), np.flatnonzero(factor > 0)
+        one_direction = (contrast[high] >= 0).all() or (contrast[high] <= 0).all()
+        if one_direction and np.array_equal(contrast[low], -contrast[high]):
+            return [pair for pair in np.column_stack([low, high]) if contrast[pair[0]]]
+    return [np.arange(len(contrast))]
+
+
+def unit_effect(contrast: Floats) -> Floats:
+    """Return the shift of each arm that raises the contrast by one."""
+    if len(np.unique(contrast[contrast != 0])) == 2:
+        return (contrast > 0) / contrast[contrast > 0].sum()
+    return contrast / (contrast @ contrast)
+
+
+class Redraws:
+    """All distinct ways to reassign exchangeable arms within blocks."""
+
+    def __init__(self, counts: Ints, arm_sets: list[Ints]) -> None:
+        self.n_units = int(counts.sum())
+        first_slot = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
+        # Groups of slots that have the same arm counts are shuffled in one step.
+        groups: dict[tuple[int, ...], list[Ints]] = {}
+        for arms in arm_sets:
+            patterns, kind = np.unique(counts[:, arms], axis=0, return_inverse=True)
+            for place, pattern in enumerate(patterns.tolist()):
+                starts = first_slot[kind.ravel() == place][:, arms]
+                slots = [starts[:, [i]] + np.arange(n) for i, n in enumerate(pattern)]
+                groups.setdefault(tuple(pattern), []).append(np.hstack(slots))
+        self._groups = {pattern: np.vstack(parts) for pattern, parts in groups.items()}
+
+    def count(self, limit: int) -> int | None:
+        """Return the number of assignments, or None if it exceeds `limit`."""
+        logarithm = sum(
+            len(slots) * (math.lgamma(sum(p) + 1) - sum(math.lgamma(n + 1) for n in p))
+            for p, slots in self._groups.items()
+        )
+        if logarithm > math.log(limit) + 1:
+            return None
+        total = math.prod(_n_ways(p) ** len(slots) for p, slots in self._groups.items())
+        return total if total <= limit else None
+
+    def observed(self, n_draws: int = 1) -> Ints:
+        """Return the unit in each slot, as (slots, draws), with nothing moved."""
+        return np.repeat(np.arange(self.n_units)[:, None], n_draws, axis=1)
+
+    def every(self, total: int, batch: int) -> Iterator[Ints]:
+        """Yield every assignment but the observed one."""
+        tables = {p: np.array(list(_ways(range(sum(p)), p))) for p in self._groups}
+        for start in range(1, total, batch):
+            number = np.arange(start, min(start + batch, total))
+            units = self.observed(len(number))
+            for pattern, table in tables.items():
+                for slots in self._groups[pattern]:
+                    number, digit = np.divmod(number, len(table))
+                    units[slots] = slots[table[digit].T]
+            yield units
+
+    def sample(
+        self, total: int, batch: int, rng: np.random.Generator
+    ) -> Iterator[Ints]:
+        """Yield `total` independent, uniform assignments."""
+        for start in range(0, total, batch):
+            units = self.observed(min(batch, total - start))
+            for slots in self._groups.values():
+                if slots.shape[1] == 2:
+                    swap = rng.integers(
+                        2, size=(len(slots), units.shape[1]), dtype=bool
+                    )
+                    step = swap * (slots[:, [1]] - slots[:, [0]])
+                    units[slots[:, 0]] += step
+                    units[slots[:, 1]] -= step
+                else:
+                    units[slots] = rng.permuted(units[slots], axis=1)
+            yield units
+
+
+def _n_ways(pattern: tuple[int, ...]) -> int:
+    return math.prod(math.comb(sum(pattern[i:]), n) for i, n in enumerate(pattern))
+
+
+def _ways(units: range | list[int], pattern: tuple[int, ...]) -> Iterator[list[int]]:
+    """Deal the units into cells of the given sizes in every way, unmoved first."""
+    if len(pattern) == 1:
+        yield list(units)
+        return
+    for chosen in combinations(units, pattern[0]):
+        rest = sorted(set(units).difference(chosen))
+        yield from ([*chosen, *tail] for tail in _ways(rest, pattern[1:]))

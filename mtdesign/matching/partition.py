@@ -1,0 +1,82 @@
+"""The result of grouping points, and bounds and cuts that several methods share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mtdesign._typing import Floats, Ints
+
+# Above this dimension a tree search of many points degenerates to comparing all pairs.
+_TREE_DIMENSIONS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Equal blocks, one row of point numbers each. Leftover points appear nowhere.
+
+    `lower_bound` is a proved bound on the total distance of any such partition.
+    """
+
+    blocks: Ints
+    lower_bound: float
+    method: str
+
+
+def isolation(points: Floats, size: int) -> Floats:
+    """Return the least that each point's distances within a block can sum to."""
+    if points.shape[1] > _TREE_DIMENSIONS and len(points) > 20_000:
+        # A projection only shortens distances, so the bound still holds.
+        axes = np.linalg.eigh(np.cov(points.T))[1]
+        points = points @ axes[:, -_TREE_DIMENSIONS // 2 :]
+    # A tree cannot split equal points, and searches among them take quadratic time.
+    distinct, place, copies = np.unique(
+        points, axis=0, return_inverse=True, return_counts=True
+    )
+    tree = KDTree(np.repeat(distinct, np.minimum(copies, size), axis=0))
+    nearest = np.zeros(len(distinct))
+    step = max((1 << 18) // size, 1)
+    for start in range(0, len(distinct), step):
+        chunk = slice(start, start + step)
+        nearest[chunk] = tree.query(distinct[chunk], k=size)[0].sum(axis=1)
+    return nearest[place.ravel()]
+
+
+def best_fitting(points: Floats, size: int) -> tuple[Ints, float]:
+    """Set aside the most isolated points until `size` divides the rest.
+
+    Returns those that remain, and a lower bound on the total distance of any blocks.
+    """
+    sums = isolation(points, size)
+    kept = np.sort(np.argsort(sums, kind="stable")[: len(points) // size * size])
+    return kept, float(sums[kept].sum() / 2)
+
+
+def windows(
+    points: Floats, largest: int, multiple: int, rng: np.random.Generator | None = None
+) -> list[Ints]:
+    """Cut the points into compact sets of at most `largest`, in spatial order.
+
+    Each cut leaves a multiple of `multiple` points on its first side. With `rng` the cuts are
+    oblique and off centre, so that each call draws different borders.
+    """
+    done: list[Ints] = []
+    stack: list[Ints] = [np.arange(len(points))]
+    while stack:
+        members = stack.pop()
+        if len(members) <= largest or len(members) < 2 * multiple:
+            done.append(members)
+            continue
+        local = points[members]
+        direction = local.std(axis=0)
+        if rng is None:
+            direction, share = np.arange(len(direction)) == direction.argmax(), 0.5
+        else:
+            direction, share = (
+                direction * rng.normal(size=len(direction)),
+                rng.uniform(0.4, 0.6),
+            )
+        cut = max(int(share * len(members)) // multiple, 1) * multiple
+        order = np.argsort(local @ direction, kind="stable")
+        stack += [members[order[cut:]], members[order[:cut]]]
+    return done

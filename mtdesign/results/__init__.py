@@ -1,0 +1,1 @@
+"""Fitted results: their tests, comparisons, summaries and plots."""

@@ -1,0 +1,107 @@
+"""Named weights on the arm means, from the user's description of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import first_few, show
+from mtdesign._typing import Floats
+from mtdesign.data.arms import Arms, find_level
+from mtdesign.errors import DesignError, FormulaError
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """One row of `weights`, over the arms, for each name."""
+
+    names: tuple[str, ...]
+    weights: Floats
+
+
+def read_contrasts(arms: Arms, given: Any) -> Contrasts:
+    """Read {arm: weight}, {name: {arm: weight}}, or rows of weights in arm order."""
+    if isinstance(given, pd.DataFrame):
+        given = given.to_dict("index")
+    if isinstance(given, Mapping | pd.Series):
+        if len(given) and all(
+            isinstance(v, Mapping) or np.ndim(v) for _, v in given.items()
+        ):
+            rows = [_weights(arms, value) for _, value in given.items()]
+            return Contrasts(
+                tuple(str(name) for name, _ in given.items()), np.array(rows)
+            )
+        given = [given]
+    elif not (
+        np.ndim(given) > 1
+        or (np.ndim(given) and any(isinstance(g, Mapping) for g in given))
+    ):
+        given = [given]
+    rows = [_weights(arms, value) for value in given]
+    names = tuple(_describe(arms, row) for row in rows)
+    if len(set(names)) < len(names):
+        raise FormulaError("The same contrast is given twice. Remove one.")
+    return Contrasts(names, np.array(rows))
+
+
+def _weights(arms: Arms, given: Any) -> Floats:
+    weights = np.zeros(len(arms))
+    places: Any = slice(None)
+    if isinstance(given, Mapping | pd.Series):
+        places = [arms.position(label) for label, _ in given.items()]
+        given = [weight for _, weight in given.items()]
+    try:
+        weights[places] = np.asarray(given, dtype=float).reshape(weights[places].shape)
+    except (TypeError, ValueError):
+        raise FormulaError(
+            "A contrast maps arms to numbers, as in {'cash': 1, 'none': -1}, or lists "
+            f"one number for each of {first_few(arms.labels, 8)}."
+        ) from None
+    if not (np.isfinite(weights).all() and weights.any()):
+        raise FormulaError("A contrast needs finite weights, not all of them zero.")
+    return weights
+
+
+def _describe(arms: Arms, weights: Floats) -> str:
+    """Write weights as "arm[cash] - arm[none]"."""
+    text = ""
+    for place in sorted(np.flatnonzero(weights), key=lambda i: weights[i] < 0):
+        label, size = arms.labels[place], abs(weights[place])
+        arm = (
+            f"arm[{', '.join(map(str, label))}]"
+            if arms.factors
+            else f"{arms.name}[{label}]"
+        )
+        text += (" + " if weights[place] > 0 else " - ") + arm
+        text += "" if size == 1 else f"*{size:.4g}"
+    return text.removeprefix(" + ").strip()
+
+
+def conditional_contrasts(
+    arms: Arms, factor: str, given: str | Sequence[str] | None
+) -> Contrasts:
+    """Return a factor's effect at each combination of other factors' levels."""
+    if len(arms.factors) < 2:
+        raise DesignError(
+            "conditional_effects() needs a factorial with at least two factors. For "
+            "effects in subgroups use by()."
+        )
+    factors = list(arms.factors)
+    own = find_level(factor, factors, "a factor")
+    names = [given] if isinstance(given, str) else given or set(factors) - {factor}
+    fixed = sorted({find_level(name, factors, "a factor") for name in names})
+    if own in fixed:
+        raise FormulaError(f"given= must name factors other than {show(factor)}.")
+    signs = arms.signs()
+    labels, rows = [], []
+    for levels in product((-1, 1), repeat=len(fixed)):
+        inside = np.equal(signs[fixed].T, levels).all(axis=1)
+        example = arms.labels[int(inside.argmax())]
+        labels.append(
+            f"{factor}[{', '.join(f'{factors[i]}={example[i]}' for i in fixed)}]"
+        )
+        rows.append(signs[own] * inside * 2 / inside.sum())
+    return Contrasts(tuple(labels), np.array(rows))

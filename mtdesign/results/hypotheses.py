@@ -1,0 +1,95 @@
+"""Tests of linear restrictions on a vector of effects."""
+
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.stats.contrast import ContrastResults
+
+from mtdesign._messages import first_few
+from mtdesign._typing import Floats
+from mtdesign.errors import DesignError, FormulaError
+
+
+def restrictions(names: list[str], hypothesis: Any) -> tuple[Floats, Floats]:
+    """Read a constraint string, a matrix or (R, q) as R and q."""
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError, TypeError) as error:
+        reason = getattr(error, "message", error)
+        raise FormulaError(
+            f"The hypothesis cannot be read: {reason}. Use the terms "
+            f"{first_few(names, 8)}, or a matrix with one column for each."
+        ) from None
+    if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+        raise FormulaError("The hypothesis holds a missing or infinite number.")
+    return parsed.coefs, parsed.constants[:, 0]
+
+
+def studentize(estimates: Floats, errors: Floats) -> Floats:
+    """Divide by the standard errors, giving NaN where one is zero."""
+    return estimates / np.where(errors > 0, errors, np.nan)
+
+
+def combined_errors(matrix: Floats, covariance: Floats) -> Floats:
+    """Return the standard errors of R times the effects, 0 where only rounding is left."""
+    variances = np.einsum("ik,ik->i", matrix @ covariance, matrix)
+    largest = abs(matrix) @ np.sqrt(np.diag(covariance))
+    return np.sqrt(variances * (variances > 1e-14 * largest**2)) + 0.0
+
+
+def t_tests(effect: Floats, null: Floats, errors: Floats, df: float | None) -> Any:
+    statistic = studentize(effect - null, errors)
+    if df is not None:
+        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
+    return ContrastResults(
+        effect=effect, statistic=statistic, sd=errors, distribution="norm"
+    )
+
+
+def joint_test(
+    gaps: Floats, matrix: Floats, covariance: Floats, df: float | None, hotelling: bool
+) -> Any:
+    """Test that all `gaps`, R times the effects less q, are zero."""
+    n_restrictions = len(gaps)
+    errors = combined_errors(matrix, covariance)
+    rank = 0
+    if errors.any():
+        scaled = matrix / np.where(errors > 0, errors, np.inf)[:, None]
+        correlation = scaled @ covariance @ scaled.T
+        rank = int((np.linalg.eigvalsh(correlation) > 1e-10).sum())
+    if rank < n_restrictions:
+        repeated = np.linalg.matrix_rank(matrix) < n_restrictions
+        raise DesignError(
+            f"The covariance of these {n_restrictions} restrictions is singular (rank "
+            f"{rank}), so they cannot be tested jointly. "
+            + (
+                "Some follow from the others: remove those."
+                if repeated
+                else "There are too few blocks for so many, or some effect has zero "
+                "variance: test fewer at once."
+            )
+        )
+    statistic = float(gaps / errors @ np.linalg.solve(correlation, gaps / errors))
+    if df is None:
+        result = ContrastResults(
+            statistic=statistic,
+            df_denom=n_restrictions,
+            distribution="chi2",
+            dist_args=(n_restrictions,),
+        )
+    else:
+        # Hotelling's scaling allows for a whole covariance matrix being estimated.
+        left = df - n_restrictions + 1 if hotelling else df
+        if left <= 0:
+            raise DesignError(
+                f"A joint test of {n_restrictions} restrictions needs more than the "
+                f"{df:.1f} degrees of freedom that these blocks give. Test fewer at "
+                "once."
+            )
+        scaled_statistic = statistic * left / (df * n_restrictions)
+        result = ContrastResults(
+            F=scaled_statistic, df_num=n_restrictions, df_denom=left
+        )
+    result.pvalue = float(result.pvalue)
+    return result

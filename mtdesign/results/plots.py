@@ -1,0 +1,108 @@
+"""The figures of results. matplotlib is optional, and imported only to draw."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._typing import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#666666")
+MARKERS = "osD^v<>"
+
+
+def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
+    """Return the caller's Axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or install mtdesign with its 'plot' "
+            "extra."
+        ) from error
+    new = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    new.spines[["top", "right"]].set_visible(False)
+    return new
+
+
+def plain(label: Any) -> str:
+    """Keep matplotlib from reading a user's label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def style(place: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[place % len(COLOURS)],
+        "marker": MARKERS[place % len(MARKERS)],
+    }
+
+
+def label_rows(ax: "Axes", labels: list[Any]) -> None:
+    """Name the rows of a dot plot from the top, with a line at zero."""
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def side_legend(ax: "Axes") -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def intervals(
+    table: pd.DataFrame, outcome: str, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    """Draw a `compare` table: a row of intervals for each term."""
+    terms, methods = (list(table.index.unique(level)) for level in (0, 1))
+    ax = axes(ax, height=min(1.4 + 0.24 * len(table) + 0.1 * len(terms), 14))
+    for place, method in enumerate(methods):
+        rows = table.xs(method, level=1)
+        verdicts = set(rows.get("validity", [])) - {"exact"}
+        verdict = f" ({max(verdicts)})" if verdicts else ""
+        ax.errorbar(
+            rows["coef"],
+            np.arange(len(terms)) + 0.7 * ((place + 0.5) / len(methods) - 0.5),
+            xerr=[rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]],
+            linestyle="none",
+            elinewidth=2.8 if place == 0 else 1.4,
+            markersize=7 if place == 0 else 5,
+            label=method + verdict,
+            **style(place),
+        )
+    label_rows(ax, terms)
+    ax.set_xlabel(f"Effect on {plain(outcome)}, with {100 * (1 - alpha):g}% interval")
+    side_legend(ax)
+    return ax
+
+
+def null_distribution(
+    statistics: Floats, alternative: str, pvalue: float, label: str, ax: "Axes | None"
+) -> "Axes":
+    """Draw a histogram of the draws, of which the first is the observed one."""
+    ax = axes(ax)
+    observed = statistics[0]
+    finite = statistics[np.isfinite(statistics)]
+    extreme = {
+        "two-sided": abs(finite) >= abs(observed),
+        "greater": finite >= observed,
+        "less": finite <= observed,
+    }[alternative]
+    ax.hist(
+        [finite[~extreme], finite[extreme]],
+        bins=int(np.clip(np.sqrt(len(finite)), 5, 60)),
+        stacked=True,
+        color=["0.78", COLOURS[1]],
+        label=["Redrawn assignments", f"At least as extreme (p = {pvalue:.3g})"],
+    )
+    if np.isfinite(observed):
+        ax.axvline(observed, color=COLOURS[0], linewidth=2, label="Observed")
+    ax.set_xlabel(plain(label))
+    ax.set_ylabel("Assignments")
+    ax.margins(y=0.3)
+    ax.legend(loc="upper left", framealpha=1, edgecolor="none")
+    return ax

@@ -2,6 +2,20 @@
 
 from mtdesign import datasets
 from mtdesign._version import __version__
+from mtdesign.design.block_model import MinimaxAllocation, minimax_allocation
+from mtdesign.design.blocking import Blocking, blocking_loss, match
+from mtdesign.design.design import Design
+from mtdesign.design.function_classes import (
+    BoundedLinear,
+    Convex,
+    Lipschitz,
+    LipschitzIndex,
+    Monotone,
+    Vertices,
+)
+from mtdesign.design.minimax import MinimaxBlocking, match_minimax
+from mtdesign.design.pilot import match_from_pilot
+from mtdesign.design.randomize import randomize
 from mtdesign.errors import (
     DataError,
     DesignError,
@@ -13,23 +27,46 @@ from mtdesign.models.cluster_pairs import ClusterPairsModel
 from mtdesign.models.factorial import FactorialBlocked
 from mtdesign.models.stratified import StratifiedModel
 from mtdesign.models.tuples import MatchedTuplesModel
+from mtdesign.planning.power import PowerResult, solve_power
+from mtdesign.planning.schemes import Scheme
+from mtdesign.planning.simulation import simulate
 from mtdesign.results.pooling import PooledResults
 from mtdesign.results.randomization import RandomizationResult
 from mtdesign.results.results import ExperimentResults
 
 __all__ = [
+    "Blocking",
+    "BoundedLinear",
     "ClusterPairsModel",
+    "Convex",
     "DataError",
+    "Design",
     "DesignError",
     "ExperimentResults",
     "FactorialBlocked",
     "FormulaError",
+    "Lipschitz",
+    "LipschitzIndex",
     "MatchedTuplesModel",
+    "MinimaxAllocation",
+    "MinimaxBlocking",
+    "Monotone",
     "MtdesignError",
     "MtdesignWarning",
     "PooledResults",
+    "PowerResult",
     "RandomizationResult",
+    "Scheme",
     "StratifiedModel",
+    "Vertices",
     "__version__",
+    "blocking_loss",
     "datasets",
+    "match",
+    "match_from_pilot",
+    "match_minimax",
+    "minimax_allocation",
+    "randomize",
+    "simulate",
+    "solve_power",
 ]

@@ -57,6 +57,11 @@ def show(value: Any) -> str:
     return str(value)
 
 
+def arm_text(label: Any) -> str:
+    """Write an arm for a table; a factorial's is a tuple of levels."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def first_few(values: Iterable[Any], limit: int = 5) -> str:
     """List the first few values and count the rest."""
     items = values if isinstance(values, Sized) else list(values)

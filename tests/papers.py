@@ -98,7 +98,7 @@ def strata_variances(data):
 
 
 def general_covariance(block, arm, y, a, form):
-    """The formula of docs/methods.md, block by block: arm means and their covariance."""
+    """Arm means and their covariance by docs/methods.md, block by block."""
     blocks, arms, total = sorted(set(block)), sorted(set(arm)), len(y)
     y = np.where(a > 0, y, 0)
     k = {j: (block == j).sum() for j in blocks}

@@ -192,7 +192,7 @@ def _read_levels(
 
 
 def _sorted_levels(labels: Labels, keep_types: bool) -> Labels:
-    """Order levels as patsy does. Numbers held as floats or as text are read as such."""
+    """Order levels as patsy does, reading numbers held as floats or text as such."""
     if labels.levels.inferred_type in ("mixed", "mixed-integer"):
         labels = as_text(labels)
     levels = labels.levels.tolist()

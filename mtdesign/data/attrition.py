@@ -49,7 +49,7 @@ class RowLog:
 
 @dataclass(frozen=True, eq=False)
 class Roster:
-    """Every unit that has a row. Without `cluster`, the non-empty rows are the units."""
+    """Every unit that has a row. Without `cluster`, each non-empty row is one."""
 
     present: Bools
     blocks: Labels

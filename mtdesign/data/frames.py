@@ -47,13 +47,12 @@ def _from_polars(column: Any) -> Any:
 
 def find_column(frame: pd.DataFrame, name: Any) -> Any | None:
     """Return the column or index level that `name` means, or None."""
-    known = [*frame.columns, *(level for level in frame.index.names if level)]
-    if name in known:
+    if name in frame.columns or (name is not None and name in frame.index.names):
         return name
     if isinstance(name, str):
         # Accents have two encodings, and Python normalizes the names in a formula.
         normal = unicodedata.normalize("NFKC", name)
-        for column in known:
+        for column in [*frame.columns.tolist(), *filter(None, frame.index.names)]:
             if unicodedata.normalize("NFKC", str(column)) == normal:
                 return column
     return None

@@ -54,10 +54,10 @@ def prepare_sample(cells: Cells, weight: Floats, covariates: Floats) -> Sample:
     lengths += 1e-6 * np.linalg.norm(covariates, axis=0)
     used, whitening = independent_columns(residuals, lengths)
     spare = int(observed.sum()) - effects.rank
-    within = effects.within_blocks(values[:, :, None])[:, :, 0] * observed[:, None]
-    constant = np.flatnonzero(
-        np.linalg.norm(within, axis=0) <= RANK_TOLERANCE * lengths
-    )
+    unused = np.setdiff1d(np.arange(len(lengths)), used)
+    left_out = values[:, unused, None]
+    within = (left_out - effects.block_means(left_out)[cells.block])[:, :, 0]
+    constant = unused[np.sqrt(observed @ within**2) <= RANK_TOLERANCE * lengths[unused]]
     whitened = values[:, used] @ whitening
     return Sample(weight, whitened, tuple(used), spare, tuple(constant.tolist()))
 

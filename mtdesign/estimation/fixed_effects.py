@@ -40,17 +40,18 @@ class FixedEffects:
         arms = round(float(np.trace(self.inverse[0] @ self.gram[0])))
         return int(np.count_nonzero(self.block_mass[:, 0, 0])) + arms
 
-    def within_blocks(self, values: Floats) -> Floats:
-        """Subtract each block's weighted mean."""
+    def block_means(self, values: Floats) -> Floats:
         sums = group_sums(self.block, self.n_blocks, self.weight * values)
-        return values - ratio(sums, self.block_mass)[self.block]
+        return ratio(sums, self.block_mass)
 
     def split(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the arm effects, up to a constant, and the residuals."""
-        within = self.within_blocks(values)
+        within = values - self.block_means(values)[self.block]
         sums = group_sums(self.arm, self.n_arms, self.weight * within)
         effects = (self.inverse @ sums.transpose(2, 0, 1)).transpose(1, 2, 0)
-        return effects, within - self.within_blocks(effects[self.arm])
+        within -= effects[self.arm]
+        within += np.einsum("jdb,dqb->jqb", self.arm_shares, effects)[self.block]
+        return effects, within
 
     def predict_from(self, covariates: Floats, response: Floats) -> Floats:
         """Return covariates times their slopes in the regression with both effects."""

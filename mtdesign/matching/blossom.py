@@ -61,7 +61,7 @@ class BlossomSolver:
         self._match_greedily()
 
     def solve(self, max_work: float = inf, advance: Callable[[], object] = int) -> bool:
-        """Complete the matching, unless that takes more than `max_work` steps in all."""
+        """Complete the matching, unless that takes over `max_work` steps in all."""
         group, label, own, offset = self.group, self.label, self.own, self.offset
         heap = self._heap = []
         time = 0.0

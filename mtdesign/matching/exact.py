@@ -19,7 +19,7 @@ _CHUNK_VALUES = 1 << 16
 def sparse_solver(
     points: Floats, n_neighbours: int, start: Ints | None = None
 ) -> BlossomSolver:
-    """Set up the graph of nearest neighbours, with one perfect matching, `start`, in it.
+    """Set up the graph of nearest neighbours, plus one perfect matching, `start`.
 
     With an odd count, one more vertex lies at distance zero from all: its partner is
     the point that fits worst.

@@ -7,12 +7,14 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.matching.exact import optimal_pairs, solved_pairs, sparse_solver
 from mtdesign.matching.line import sorted_blocks
 from mtdesign.matching.metrics import total_distance
-from mtdesign.matching.partition import Partition, best_fitting, windows
+from mtdesign.matching.partition import Partition, best_fitting, isolation, windows
 
 # The proof compares all pairs of points, so its cost grows with their square.
 EXACT_LIMIT = 25_000
-_WINDOW = 2_000
-_WINDOW_NEIGHBOURS = 6
+# Points solved together on their graph of nearest neighbours, without the proof.
+_WINDOW = 60_000
+_WINDOW_NEIGHBOURS = 7
+_LONGEST_PAIRS = 500
 
 
 def pair(points: Floats, method: str = "auto", progress: bool = True) -> Partition:
@@ -46,25 +48,38 @@ def _pair_duplicates(points: Floats) -> tuple[Ints, Ints]:
     return twins, np.delete(order, np.append(second - 1, second))
 
 
-def _windowed_pairs(points: Floats, progress: bool) -> tuple[Ints, float]:
-    """Solve compact windows of points, then new windows that straddle their borders."""
-    kept, bound = best_fitting(points, 2)
-    n_passes = 1 if len(kept) <= _WINDOW else 3 if len(kept) <= 250_000 else 2
-    rng = np.random.default_rng(0)
-    with progress_bar(n_passes * len(kept), "Pairing", progress) as bar:
+def _lengths(points: Floats, pairs: Ints) -> Floats:
+    return np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
 
-        def solve(members: Ints, start: Ints | None) -> Ints:
+
+def _windowed_pairs(points: Floats, progress: bool) -> tuple[Ints, float]:
+    """Solve compact windows of points, and then the pairs that this leaves long.
+
+    Long pairs arise at the windows' borders, and between separated groups, which the
+    graph of nearest neighbours does not connect.
+    """
+    nearest = isolation(points, 2)
+    kept, bound = best_fitting(nearest, 2)
+    with progress_bar(None, "Pairing", progress) as bar:
+
+        def solve(members: Ints, start: Ints | None = None) -> Ints:
             solver = sparse_solver(points[members], _WINDOW_NEIGHBOURS, start)
-            solver.solve()
-            bar.update(len(members))
+            solver.solve(advance=bar.update)
             return members[solved_pairs(solver, len(members))]
 
-        pairs = np.vstack(
-            [solve(kept[w], None) for w in windows(points[kept], _WINDOW, 2)]
-        )
-        for _ in range(n_passes - 1):
-            for window in windows(points[pairs].mean(axis=1), _WINDOW // 2, 1, rng):
-                # The present pairs stay in the graph, so a pass cannot do harm.
+        parts = windows(points[kept], _WINDOW, 2)
+        pairs = np.vstack([solve(kept[window]) for window in parts])
+        if len(parts) > 1:
+            # The pairs that most exceed their members' nearest-neighbour distances.
+            regret = _lengths(points, pairs) - nearest[pairs].mean(axis=1)
+            worst = np.argsort(regret, kind="stable")[-len(pairs) // 3 :]
+            centres, rng = points[pairs[worst]].mean(axis=1), np.random.default_rng(0)
+            for window in windows(centres, _WINDOW // 2, 1, rng):
+                # The present pairs stay in the graph, so this pass cannot do harm.
                 present = np.arange(2 * len(window)).reshape(-1, 2)
-                pairs[window] = solve(pairs[window].ravel(), present)
+                pairs[worst[window]] = solve(pairs[worst[window]].ravel(), present)
+    longest = np.argsort(_lengths(points, pairs), kind="stable")[-_LONGEST_PAIRS:]
+    members = pairs[longest].ravel()
+    if solved := optimal_pairs(points[members]):
+        pairs[longest] = members[solved[0]]
     return pairs, bound

@@ -42,13 +42,12 @@ def isolation(points: Floats, size: int) -> Floats:
     return nearest[place.ravel()]
 
 
-def best_fitting(points: Floats, size: int) -> tuple[Ints, float]:
-    """Set aside the most isolated points until `size` divides the rest.
+def best_fitting(sums: Floats, size: int) -> tuple[Ints, float]:
+    """Set aside the points of greatest `isolation` until `size` divides the rest.
 
     Returns those that remain, and a lower bound on the total distance of any blocks.
     """
-    sums = isolation(points, size)
-    kept = np.sort(np.argsort(sums, kind="stable")[: len(points) // size * size])
+    kept = np.sort(np.argsort(sums, kind="stable")[: len(sums) // size * size])
     return kept, float(sums[kept].sum() / 2)
 
 
@@ -57,8 +56,8 @@ def windows(
 ) -> list[Ints]:
     """Cut the points into compact sets of at most `largest`, in spatial order.
 
-    Each cut leaves a multiple of `multiple` points on its first side. With `rng` the cuts are
-    oblique and off centre, so that each call draws different borders.
+    Each cut leaves a multiple of `multiple` points on its first side. With `rng` the
+    cuts are oblique and off centre, so that each call draws different borders.
     """
     done: list[Ints] = []
     stack: list[Ints] = [np.arange(len(points))]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import first_few, show
+from mtdesign._messages import arm_text, first_few, show
 from mtdesign._typing import Floats
 from mtdesign.data.arms import Arms, find_level
 from mtdesign.errors import DesignError, FormulaError
@@ -70,11 +70,7 @@ def _describe(arms: Arms, weights: Floats) -> str:
     text = ""
     for place in sorted(np.flatnonzero(weights), key=lambda i: weights[i] < 0):
         label, size = arms.labels[place], abs(weights[place])
-        arm = (
-            f"arm[{', '.join(map(str, label))}]"
-            if arms.factors
-            else f"{arms.name}[{label}]"
-        )
+        arm = f"{'arm' if arms.factors else arms.name}[{arm_text(label)}]"
         text += (" + " if weights[place] > 0 else " - ") + arm
         text += "" if size == 1 else f"*{size:.4g}"
     return text.removeprefix(" + ").strip()

@@ -32,7 +32,7 @@ def studentize(estimates: Floats, errors: Floats) -> Floats:
 
 
 def combined_errors(matrix: Floats, covariance: Floats) -> Floats:
-    """Return the standard errors of R times the effects, 0 where only rounding is left."""
+    """Return the standard errors of R times the effects; mere rounding gives 0."""
     variances = np.einsum("ik,ik->i", matrix @ covariance, matrix)
     largest = abs(matrix) @ np.sqrt(np.diag(covariance))
     return np.sqrt(variances * (variances > 1e-14 * largest**2)) + 0.0

@@ -150,7 +150,7 @@ class ExperimentResults(Effects):
         ----------
         factor : str
         given : str or list of str, optional
-            The factors to hold fixed; by default all others. The rest are averaged over.
+            The factors to hold fixed; by default all others. The rest average out.
 
         Returns
         -------

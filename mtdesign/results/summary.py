@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mtdesign._messages import count
+from mtdesign._messages import arm_text, count
 from mtdesign.data.attrition import EMPTY_ROW
 from mtdesign.estimation.matched import MatchedEstimator
 from mtdesign.estimation.stratified import StratifiedEstimator
@@ -15,6 +15,8 @@ from mtdesign.results.validity import OVER_REJECTS
 
 # Bai, Liu, Shaikh and Tabord-Meehan (2023), section 5, draw the line here.
 FEW_BLOCKS = 50
+# Strata with fewer units than this in the average arm are better analysed as blocks.
+SMALL_CELL = 5
 
 
 def _listed(items: list[str], limit: int = 8) -> str:
@@ -37,7 +39,8 @@ def design_facts(analysis: Analysis, cov_type: str, df: float | None) -> dict[st
         labels = [str(label) for label in arms.labels]
         facts["Arms"] = f"{_listed(labels)} ({arms.name})"
         facts["Reference"] = labels[arms.reference]
-    blocks = f"{cells.n_blocks:,} ({experiment.block_name}) of {span(cells.block_sizes)} {noun}s"
+    sizes = f"{span(cells.block_sizes)} {noun}s"
+    blocks = f"{cells.n_blocks:,} ({experiment.block_name}) of {sizes}"
     if cells.is_uniform and np.ptp(cells.counts[0]):
         blocks += f", split {':'.join(map(str, cells.counts[0]))}"
     facts["Strata" if analysis.is_stratified else "Blocks"] = blocks
@@ -122,7 +125,7 @@ def loss_table(analysis: Analysis) -> list[Table]:
     )
     rows = [
         [
-            ", ".join(map(str, label)) if experiment.arms.factors else str(label),
+            arm_text(label),
             f"{assigned:,}",
             f"{lost:,}",
             f"{lost / max(assigned, 1):.1%}",
@@ -142,10 +145,14 @@ def design_notes(analysis: Analysis, cov_type: str) -> list[str]:
     if n_empty:
         notes.append(f"Ignored {count(n_empty, 'empty row')}.")
     cells, noun = analysis.cells, analysis.experiment.unit_noun
-    if analysis.is_stratified and cells.n_blocks > 1 and cells.counts.mean() < 5:
+    if (
+        analysis.is_stratified
+        and cells.n_blocks > 1
+        and cells.counts.mean() < SMALL_CELL
+    ):
         notes.append(
-            f"With under 5 {noun}s a stratum and arm these intervals are conservative; "
-            "MatchedTuplesModel is exact for many small strata."
+            f"With under {SMALL_CELL} {noun}s a stratum and arm these intervals are "
+            "conservative; MatchedTuplesModel is exact for many small strata."
         )
     if cov_type == "exact-small":
         notes.append(

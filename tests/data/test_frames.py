@@ -141,7 +141,10 @@ def test_names_with_spaces_and_accents(clean, encoding):
     renamed = clean.rename(
         columns={k: unicodedata.normalize(encoding, v) for k, v in names.items()}
     )
-    formula = 'Q("net income") ~ tratamiento_año + âge + g + block(Q("n° bloc")) + cluster(cluster, size=Q("class size"))'
+    formula = (
+        'Q("net income") ~ tratamiento_año + âge + g + block(Q("n° bloc"))'
+        ' + cluster(cluster, size=Q("class size"))'
+    )
     assert_same(quietly(fit, renamed, formula), quietly(fit, clean, FORMULA))
 
 

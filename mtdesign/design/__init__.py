@@ -1,0 +1,1 @@
+"""Forming blocks and drawing the assignment."""

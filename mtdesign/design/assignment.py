@@ -1,0 +1,56 @@
+"""Who was put in which block and arm."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._typing import Ints
+from mtdesign.design.blocking import Blocking
+from mtdesign.design.plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """One draw of a plan.
+
+    Attributes
+    ----------
+    baseline
+        A private copy of the input.
+    id_order
+        Sorts its rows by id.
+    unit
+        Each row's unit: itself, or its cluster.
+    block, arm
+        One code for each unit; -1 for none.
+    """
+
+    baseline: pd.DataFrame
+    plan: Plan
+    blocking: Blocking | None
+    id_order: Ints
+    unit: Ints
+    block: Ints
+    arm: Ints
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The baseline with the new columns after its own."""
+        frame = self.baseline.copy(deep=False)
+        if not self.plan.keeps_block_column:
+            numbers = self.block[self.unit].astype(np.int64) + 1
+            frame["block"] = pd.arrays.IntegerArray(numbers, numbers == 0)
+        for name, column in self.plan.allocation.columns(self.arm[self.unit]).items():
+            frame[name] = column
+        return frame
+
+    @cached_property
+    def counts(self) -> Ints:
+        """Units by block and arm, for the blocks that have any."""
+        n_arms = len(self.plan.allocation.counts)
+        cells = (self.block * n_arms + self.arm)[self.block >= 0]
+        counts = np.bincount(cells, minlength=(self.block.max() + 1) * n_arms)
+        counts = counts.reshape(-1, n_arms)
+        return counts[counts.any(axis=1)]

@@ -1,0 +1,177 @@
+"""Blocks that do best in the worst case, for when there is no pilot."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtdesign._messages import check_choice, check_count
+from mtdesign._progress import progress_bar
+from mtdesign._typing import Floats, Ints
+from mtdesign.data.features import read_features
+from mtdesign.data.frames import as_frame
+from mtdesign.data.terms import Evaluator
+from mtdesign.design.baseline import Columns, read_terms
+from mtdesign.design.blocking import Blocking, number_blocks
+from mtdesign.design.function_classes import FunctionClass
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.matching.line import sorted_blocks
+from mtdesign.matching.metrics import embed, total_distance
+from mtdesign.matching.minimax import MinimaxSearch, Solution
+from mtdesign.matching.neighbours import thin_block_order
+from mtdesign.matching.pairs import pair
+from mtdesign.matching.worst_case import Adversary, block_losses
+
+MAX_UNITS = 200
+MAX_CANDIDATES = 30_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MinimaxBlocking(Blocking):
+    """A `Blocking` whose `lower_bound` and `is_optimal` refer to the worst-case loss.
+
+    Attributes
+    ----------
+    worst_case_loss : float
+        The largest `blocking_loss` over the function class.
+    lower_bound : float
+        No blocks of the kind searched have a smaller worst case. For the hierarchical
+        method it bounds blocks of every even size.
+    gap : float
+        The share of `worst_case_loss` by which it may exceed the best possible.
+    """
+
+    worst_case_loss: float
+
+    @property
+    def gap(self) -> float:
+        return (
+            1 - self.lower_bound / self.worst_case_loss if self.worst_case_loss else 0.0
+        )
+
+    def _quality(self) -> str:
+        proof = (
+            "proved optimal"
+            if self.is_optimal
+            else f"not proved optimal, gap {self.gap:.2%}"
+        )
+        return f"{self.method}; worst-case loss {self.worst_case_loss:.6g}, {proof}"
+
+
+def match_minimax(
+    data: Any,
+    on: Columns,
+    function_class: FunctionClass,
+    *,
+    method: str = "pairs",
+    max_size: int = 4,
+    progress: bool = True,
+) -> MinimaxBlocking:
+    """Form the blocks whose worst-case `blocking_loss` is least, for two equal arms.
+
+    Parameters
+    ----------
+    data : DataFrame
+        An even number of units.
+    on : str or list of str
+        The covariates, on their own scale.
+    function_class : object
+        What is assumed of the sum of the expected potential outcomes: a
+        `BoundedLinear`, `Lipschitz`, `LipschitzIndex`, `Monotone`, `Convex` or
+        `Vertices`.
+    method : {"pairs", "bounded", "hierarchical"}
+        Search all pairings; all even blocks up to `max_size`; or merge the best pairs
+        while that helps, which is a heuristic.
+    max_size : int, default 4
+    progress : bool, default True
+        Show a bar for a long run, on a terminal or in a notebook.
+
+    Returns
+    -------
+    MinimaxBlocking
+        If the solver's budget ran out, the best blocks found, with their `gap`.
+
+    Raises
+    ------
+    DesignError
+        At once, with the limit, if the problem is too large to attempt.
+
+    References
+    ----------
+    Bai (2020), Appendix B.5.
+    """
+    check_choice("method", method, ("pairs", "bounded", "hierarchical"))
+    check_count("max_size", max_size, 2)
+    if not isinstance(function_class, FunctionClass):
+        raise FormulaError(
+            "function_class must be an object such as BoundedLinear(-1, 1), "
+            "Lipschitz(), LipschitzIndex(), Monotone(), Convex() or Vertices(values)."
+        )
+    frame = as_frame(data)
+    if len(frame) % 2:
+        raise DesignError(
+            f"Minimax blocks treat half of their units, so the count must be even, not "
+            f"{len(frame):,}. Set one unit aside."
+        )
+    features = read_features(
+        Evaluator(frame), read_terms(frame, on), "Fill it in, or leave it out."
+    )
+    worst = function_class._worst_for_all(features)
+    if worst is not None:
+        # Theorem 2.3.1: sorted pairs are the best of all blocks for a known function.
+        pairs = sorted_blocks(worst, 2)
+        loss = bound = float(block_losses(worst, pairs).sum())
+        parts, name = [pairs], "sorting"
+    else:
+        _check_size(len(frame), max_size if method == "bounded" else 2)
+        points = embed(features.values, "standardized")
+        solution = _search(
+            function_class._adversary(features), points, method, max_size, progress
+        )
+        loss, bound = solution.worst.upper_bound, solution.lower_bound
+        parts, name = _in_neighbour_order(solution.blocks, points), method
+    is_optimal = bool(loss - bound <= 1e-6 * loss)
+    return MinimaxBlocking(
+        labels=number_blocks(parts, frame.index),
+        total_distance=sum(total_distance(features.values, blocks) for blocks in parts),
+        lower_bound=loss if is_optimal else bound,
+        is_optimal=is_optimal,
+        method=f"minimax ({function_class._label}), {name}",
+        on=on,
+        _source=frame,
+        worst_case_loss=loss,
+    )
+
+
+def _check_size(n_units: int, largest: int) -> None:
+    if n_units > MAX_UNITS:
+        raise DesignError(
+            f"The minimax programs take at most {MAX_UNITS} units, and there are "
+            f"{n_units:,}. Use LipschitzIndex, which is solved by sorting, or match()."
+        )
+    n_candidates = sum(math.comb(n_units, size) for size in range(2, largest + 1, 2))
+    if n_candidates > MAX_CANDIDATES:
+        raise DesignError(
+            f"Blocks of up to {largest} from {n_units} units make {n_candidates:,} "
+            f"candidates, and the limit is {MAX_CANDIDATES:,}. Use "
+            "method='hierarchical' or 'pairs'."
+        )
+
+
+def _search(
+    adversary: Adversary, points: Floats, method: str, max_size: int, progress: bool
+) -> Solution:
+    with progress_bar(None, "Minimax rounds", progress) as bar:
+        search = MinimaxSearch(adversary, len(points), bar.update)
+        # Starting from the closest pairs also settles ties in their favour.
+        best = search.bounded(search.evaluate(list(pair(points).blocks)), 2)
+        if method == "bounded":
+            return search.bounded(best, max_size)
+        return search.hierarchical(best) if method == "hierarchical" else best
+
+
+def _in_neighbour_order(blocks: list[Ints], points: Floats) -> list[Ints]:
+    centres = np.array([points[block].mean(axis=0) for block in blocks])
+    is_pair = np.array([len(block) == 2 for block in blocks])
+    return [blocks[place][None] for place in thin_block_order(centres, is_pair)]

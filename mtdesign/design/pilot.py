@@ -1,0 +1,261 @@
+"""Blocks chosen with a pilot experiment (Bai 2020, section 2.4)."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import (
+    check_choice,
+    check_probability,
+    count,
+    first_few,
+    show,
+    warn,
+)
+from mtdesign._typing import Floats
+from mtdesign.data.build import Options, read_arms
+from mtdesign.data.formula import Term, parse_formula, term_name
+from mtdesign.data.frames import as_frame, get_column, name_rows
+from mtdesign.data.labels import Labels
+from mtdesign.data.terms import Evaluator
+from mtdesign.data.values import is_categorical, plain_column
+from mtdesign.design.allocation import by_stratum, whole_counts
+from mtdesign.design.baseline import Columns, read_groups
+from mtdesign.design.blocking import Blocking, block_points
+from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.estimation.sums import independent_columns
+
+
+def match_from_pilot(
+    data: Any,
+    formula: str,
+    pilot: Any,
+    *,
+    method: str | None = None,
+    learner: Any = None,
+    treated_fraction: float | Mapping[Any, float] = 0.5,
+    within: Columns | None = None,
+    control: Any = None,
+    progress: bool = True,
+) -> Blocking:
+    """Match the main experiment's units on what a pilot says predicts the outcome.
+
+    The best blocks are close in E[Y(1)|X] / t + E[Y(0)|X] / (1 - t), for treated
+    fraction t. The pilot estimates that index.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The main experiment's baseline.
+    formula : str
+        On the pilot, as in ``"y ~ treated + income + age"``: the treatment first, then
+        the covariates. Each arm gets its own regression.
+    pilot : DataFrame
+    method : {"penalized", "plugin"}, optional
+        ``"plugin"`` sorts on the estimated index. ``"penalized"`` also keeps units
+        close in the directions where the estimate is noisy, which suits a small pilot.
+        The default is ``"penalized"``, or ``"plugin"`` with a `learner`.
+    learner : object, optional
+        A regressor with ``fit(X, y)`` and ``predict(X)``, instead of least squares. It
+        is copied for each arm. Give it a seed if it is random.
+    treated_fraction : float or mapping, default 0.5
+        A ratio of small whole numbers, or one for each stratum. Two fifths gives blocks
+        of five. `randomize` then treats this fraction with its second arm.
+    within : str or list of str, optional
+        The strata, which no block crosses.
+    control : label, optional
+        The pilot's untreated arm; by default the first, as patsy orders them.
+    progress : bool, default True
+        Show a bar for a long run, on a terminal or in a notebook.
+
+    Returns
+    -------
+    Blocking
+        Distances are those of the estimated index, or of its penalized version.
+
+    References
+    ----------
+    Bai (2020), equations (2.21) to (2.31) and Theorem B.2.3.
+    """
+    method = method or ("penalized" if learner is None else "plugin")
+    check_choice("method", method, ("penalized", "plugin"))
+    if learner is not None and method == "penalized":
+        raise FormulaError(
+            "The penalized procedure needs the standard errors of least squares. With "
+            "a learner, use method='plugin'."
+        )
+    frame, pilot = as_frame(data), as_frame(pilot, "pilot")
+    parsed = parse_formula(formula)
+    strata = read_groups(frame, within, "stratum")
+    fractions = _read_fractions(treated_fraction, strata, within)
+    sizes = [sum(whole_counts([1 - f, f], "treated_fraction")) for f in fractions]
+
+    evaluator = Evaluator(pilot)
+    arms, arm, terms = read_arms(evaluator, parsed, Options(control=control))
+    if len(arms) != 2 or not terms:
+        raise DesignError(
+            "The pilot's formula needs a two-arm treatment and then the covariates, as "
+            f"in 'y ~ treated + income'; {show(arms.name)} has "
+            f"{count(len(arms), 'arm')} and {count(len(terms), 'covariate')}."
+        )
+    if control is None and arms.labels.dtype.kind in "OU" and (fractions != 0.5).any():
+        warn(
+            f"The pilot's arm {show(arms.labels[arms.reference])} is taken as the "
+            "control, which matters when the treated fraction is not a half. Confirm "
+            "it with control=."
+        )
+    usable = arm >= 0
+    for code in [parsed.outcome, *(code for term in terms for code in term)]:
+        for _, gap in evaluator.missing(code):
+            usable &= ~gap
+    if not usable.all():
+        warn(f"Left out the pilot's incomplete {name_rows(pilot, ~usable)}.")
+    outcome, arm = evaluator.numbers(parsed.outcome, usable, "outcome"), arm[usable]
+    known, new, names = _covariates(evaluator, usable, frame, terms)
+
+    # Halved, these are 1 at equal shares, which gives (2.26) and (2.27).
+    treated = fractions[strata.codes][:, None]
+    loadings = {1 - arms.reference: 0.5 / treated, arms.reference: 0.5 / (1 - treated)}
+    index: Floats = np.zeros((len(frame), 1))
+    covariances = {}
+    for side, loading in loadings.items():
+        sample, label = arm == side, show(arms.labels[side])
+        if learner is not None:
+            index += loading * _learned(
+                learner, known[sample], outcome[sample], new, label
+            )
+            continue
+        slopes, covariances[side] = _least_squares(
+            known[sample], outcome[sample], parsed.intercept, names, label
+        )
+        index += loading * (new @ slopes)[:, None]
+    points = index
+    if method == "penalized":
+        # Distances between these points are the square roots of (2.32).
+        noise = [
+            loadings[side] * np.einsum("np,pq->nq", new, root)
+            for side, root in covariances.items()
+        ]
+        points = _fewest_dimensions(np.hstack([index, *noise]))
+    on = " + ".join(map(term_name, terms))
+    blocking = block_points(points, strata, sizes, frame, on, progress=progress)
+    fraction = pd.Series(treated[:, 0], frame.index, name="treated_fraction")
+    return replace(
+        blocking, method=f"{method}, {blocking.method}", treated_fraction=fraction
+    )
+
+
+def _read_fractions(given: Any, strata: Labels, within: Columns | None) -> Floats:
+    values = [given] * len(strata)
+    if isinstance(given, Mapping):
+        if within is None:
+            raise FormulaError(
+                "treated_fraction differs by stratum, so name the strata with within=."
+            )
+        found = by_stratum(given, strata.levels, "treated_fraction")
+        if len(found) < len(strata):
+            lacking = np.setdiff1d(np.arange(len(strata)), list(found))
+            raise FormulaError(
+                f"treated_fraction has no entry for stratum {strata.name(lacking)}."
+            )
+        values = [found[place] for place in range(len(strata))]
+    for value in values:
+        check_probability("treated_fraction", value)
+    return np.array(values, dtype=float)
+
+
+def _covariates(
+    pilot: Evaluator, usable: np.ndarray, frame: pd.DataFrame, terms: list[Term]
+) -> tuple[Floats, Floats, list[str]]:
+    """Build both samples' columns together, so that transforms and codings agree."""
+    main = Evaluator(frame)
+    columns = {}
+    for code in (code for term in terms for code in term):
+        for name, gap in main.missing(code):
+            if gap.any():
+                raise DataError(
+                    f"The covariate {show(name)} is missing in the main sample's "
+                    f"{name_rows(frame, gap)}. Fill it in, or leave it out."
+                )
+        for name, wrapped in main.inputs(code).items():
+            before = plain_column(get_column(pilot.frame, name)[usable], wrapped)
+            after = plain_column(get_column(frame, name), wrapped)
+            if is_categorical(before) or is_categorical(after):
+                unseen = sorted(set(after.dropna()) - set(before.dropna()), key=str)
+                if unseen:
+                    raise DataError(
+                        f"The main sample has categories of {show(name)} that the "
+                        f"pilot lacks: {first_few(unseen)}. Merge categories, or leave "
+                        "the covariate out and match within= it."
+                    )
+                columns[name] = pd.Categorical([*before, *after])
+            else:
+                columns[name] = np.concatenate([before, after])
+    values, names = Evaluator(pd.DataFrame(columns)).matrix(terms, None)
+    return values[: usable.sum()], values[usable.sum() :], [name for _, name in names]
+
+
+def _least_squares(
+    covariates: Floats, outcome: Floats, intercept: bool, names: list[str], arm: str
+) -> tuple[Floats, Floats]:
+    """Return one arm's slopes (2.24), and R with R R' their covariance (2.25)."""
+    needed = len(names) + intercept + 1
+    if len(outcome) < needed:
+        raise DesignError(
+            f"The pilot is too small: arm {arm} has {count(len(outcome), 'unit')}, and "
+            f"{count(len(names), 'covariate column')} need at least {needed}. Use "
+            "fewer covariates, or match() without the pilot."
+        )
+    lengths = np.linalg.norm(covariates, axis=0) * 1e-4
+    if intercept:
+        covariates, outcome = (
+            covariates - covariates.mean(axis=0),
+            outcome - outcome.mean(),
+        )
+    used, whitening = independent_columns(
+        covariates, lengths + np.linalg.norm(covariates, axis=0)
+    )
+    if len(used) < len(names):
+        lost = [name for place, name in enumerate(names) if place not in used]
+        raise DesignError(
+            f"In the pilot's arm {arm}, {first_few(lost)} is constant or collinear "
+            "with earlier covariates, so it has no slope. Leave it out, or merge rare "
+            "categories."
+        )
+    slopes = whitening @ ((covariates @ whitening).T @ outcome)
+    return slopes, whitening * np.sqrt(np.mean((outcome - covariates @ slopes) ** 2))
+
+
+def _learned(
+    learner: Any, covariates: Floats, outcome: Floats, new: Floats, arm: str
+) -> Floats:
+    if isinstance(learner, type) or not (
+        hasattr(learner, "fit") and hasattr(learner, "predict")
+    ):
+        raise FormulaError(
+            "learner must be an object with fit(X, y) and predict(X), as in Ridge()."
+        )
+    if len(outcome) < 2:
+        raise DesignError(
+            f"The pilot is too small: arm {arm} has {count(len(outcome), 'unit')}."
+        )
+    fitted = copy.deepcopy(learner)
+    fitted.fit(covariates, outcome)
+    predictions = np.asarray(fitted.predict(new), dtype=float)
+    if predictions.size != len(new) or not np.isfinite(predictions).all():
+        raise DataError("The learner must predict one finite number for each unit.")
+    return predictions.reshape(-1, 1)
+
+
+def _fewest_dimensions(points: Floats) -> Floats:
+    """Rotate the points into the subspace that they span, keeping all distances."""
+    points = points - points.mean(axis=0)
+    _, singular, axes = np.linalg.svd(
+        np.linalg.qr(points, mode="r"), full_matrices=False
+    )
+    rank = max(int((singular > 1e-12 * singular[0]).sum()), 1)
+    return np.einsum("np,qp->nq", points, axes[:rank])

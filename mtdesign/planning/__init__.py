@@ -1,0 +1,1 @@
+"""Power calculations and simulation, before an experiment is run."""

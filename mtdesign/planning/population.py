@@ -1,0 +1,128 @@
+"""The potential outcomes that a simulation draws, and their true means."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import check_count, show
+from mtdesign._typing import Floats
+from mtdesign.data.frames import as_frame, get_column
+from mtdesign.data.values import as_numbers
+from mtdesign.design.allocation import Allocation, read_allocation
+from mtdesign.design.baseline import read_ids
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.estimation.sums import group_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """A generator or a fixed frame, with each arm's outcome column and added effect."""
+
+    source: Callable[[np.random.Generator], Any] | pd.DataFrame
+    allocation: Allocation
+    columns: list[str]
+    effects: Floats
+    cluster: str | None
+    cluster_size: str | None
+    n_units: int | None
+
+    @property
+    def assignment_options(self) -> dict[str, Any]:
+        """The arms and clusters, as keywords of `randomize`."""
+        levels = self.allocation.levels
+        arms = (
+            {"factors": levels}
+            if self.allocation.is_factorial
+            else {"arms": levels["arm"]}
+        )
+        return {**arms, "cluster": self.cluster, "cluster_size": self.cluster_size}
+
+    def draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        if callable(self.source):
+            return as_frame(self.source(rng), "What the generator returns")
+        frame = self.source
+        if self.n_units is None:
+            return frame
+        unit = (
+            np.arange(len(frame))
+            if self.cluster is None
+            else read_ids(frame, self.cluster, False).codes
+        )
+        # Drawn with replacement, copies of a unit would match each other perfectly.
+        if self.n_units > unit.max() + 1:
+            raise DesignError(
+                f"n_units={self.n_units:,} exceeds the baseline's {unit.max() + 1:,}. "
+                "For a larger experiment, pass a function that generates units."
+            )
+        return frame[
+            np.isin(unit, rng.choice(unit.max() + 1, self.n_units, replace=False))
+        ]
+
+    def potential_outcomes(self, frame: pd.DataFrame) -> Floats:
+        """Return (rows, arms); NaN is an outcome that would be lost."""
+        columns = [
+            as_numbers(get_column(frame, n), f"The outcome {show(n)}")
+            for n in self.columns
+        ]
+        return np.column_stack(columns) + self.effects
+
+    def totals(self, frame: pd.DataFrame) -> Floats:
+        """Return (size- or equal-weighted, sum or weight, arms) for the arms' means."""
+        outcomes = self.potential_outcomes(frame)
+        present = ~np.isnan(outcomes) * 1.0
+        equal = sized = present
+        if self.cluster is not None:
+            clusters = read_ids(frame, self.cluster, unique=False)
+            rows = group_sums(clusters.codes, len(clusters), present)[clusters.codes]
+            equal = present / np.maximum(rows, 1)
+            if self.cluster_size is not None:
+                sized = (
+                    equal
+                    * as_numbers(get_column(frame, self.cluster_size), "The size")[
+                        :, None
+                    ]
+                )
+        return np.array(
+            [
+                [np.nansum(w * outcomes, axis=0), np.nansum(w, axis=0)]
+                for w in (sized, equal)
+            ]
+        )
+
+
+def read_population(
+    source: Any,
+    outcomes: Any,
+    effects: Any,
+    factors: Any,
+    cluster: str | None,
+    cluster_size: str | None,
+    n_units: int | None,
+) -> Population:
+    if isinstance(outcomes, str) and isinstance(effects, Mapping):
+        outcomes = dict.fromkeys(effects, outcomes)
+    if not isinstance(outcomes, Mapping):
+        raise FormulaError(
+            "outcomes maps each arm to its column of potential outcomes, as in "
+            "{'control': 'y0', 'treated': 'y1'}. For one column, also give "
+            "effects={'control': 0, 'treated': 0.2}."
+        )
+    if n_units is not None:
+        check_count("n_units", n_units, 2)
+        if callable(source):
+            raise FormulaError(
+                "n_units= subsamples a DataFrame; a generator sets its own size."
+            )
+    allocation = read_allocation(list(outcomes) if factors is None else None, factors)
+    return Population(
+        source if callable(source) else as_frame(source, "population"),
+        allocation,
+        allocation.by_arm(outcomes, "outcomes"),
+        np.array(allocation.by_arm(effects or {}, "effects", 0.0), dtype=float),
+        cluster,
+        cluster_size,
+        n_units,
+    )

@@ -1,0 +1,204 @@
+"""The designs that `simulate` compares."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mtdesign._messages import check_choice, check_count, check_probability
+from mtdesign._typing import Floats, Ints
+from mtdesign.data.arms import factor_signs, find_level
+from mtdesign.data.labels import Labels
+from mtdesign.design.allocation import Allocation, draw_within, read_allocation
+from mtdesign.design.assignment import Assignment
+from mtdesign.design.baseline import (
+    Columns,
+    matching_features,
+    matching_points,
+    read_ids,
+)
+from mtdesign.design.blocking import Blocking
+from mtdesign.design.randomize import randomize
+from mtdesign.errors import FormulaError
+
+BlockMaker: TypeAlias = Callable[[pd.DataFrame, np.random.Generator], Any]
+
+_KINDS = ("matched", "complete", "bernoulli", "strata", "factor-pairs", "rerandomized")
+_MAX_REDRAWS = 2_000_000
+_LABEL_COLUMN = "scheme_block"
+
+
+class Scheme:
+    """A way to assign treatment, for `simulate`.
+
+    Parameters
+    ----------
+    kind : str
+        ``"matched"``
+            Matched tuples on `on`.
+        ``"complete"``, ``"bernoulli"``
+            No use of covariates.
+        ``"strata"``
+            `n_strata` large strata, cut at the quantiles of one covariate.
+        ``"factor-pairs"``
+            Matched pairs for one `factor`, and a coin for each other factor.
+        ``"rerandomized"``
+            Complete randomization, redrawn until every effect's Mahalanobis imbalance
+            is small. Main effects pass together with probability `acceptance`, and so
+            do the interactions.
+
+        The last two are analysed as if completely randomized, which is conservative.
+    on : str or list of str, optional
+        The covariates.
+    n_strata : int, default 4
+    factor : str, optional
+        By default the first.
+    acceptance : float, default 0.01
+    **options
+        Keywords of `randomize`, such as `replicates`, `within`, `shares`, or `arms`
+        for unequal counts.
+
+    References
+    ----------
+    Bai, Liu and Tabord-Meehan (2024), section 4.1.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        on: Columns | None = None,
+        *,
+        n_strata: int = 4,
+        factor: str | None = None,
+        acceptance: float = 0.01,
+        **options: Any,
+    ) -> None:
+        check_choice("kind", kind, _KINDS)
+        check_count("n_strata", n_strata)
+        check_probability("acceptance", acceptance)
+        if (on is None) != (kind in ("complete", "bernoulli")):
+            needs = "needs" if on is None else "takes no"
+            raise FormulaError(
+                f"A {kind!r} scheme {needs} covariates, as in Scheme('matched', 'x')."
+            )
+        if options and kind in ("factor-pairs", "rerandomized"):
+            raise FormulaError(f"A {kind!r} scheme takes no keywords of randomize().")
+        self.kind, self.on, self.options = kind, on, options
+        self.n_strata, self.factor, self.acceptance = n_strata, factor, acceptance
+
+    def __repr__(self) -> str:
+        return f"Scheme({self.kind!r}{'' if self.on is None else f', {self.on!r}'})"
+
+
+def assign(
+    scheme: Scheme | BlockMaker,
+    frame: pd.DataFrame,
+    shared: dict[str, Any],
+    rng: np.random.Generator,
+) -> Assignment:
+    """Draw one assignment. `shared` has the keywords for arms and clusters."""
+    options = {**shared, "rng": rng, "progress": False}
+    if not isinstance(scheme, Scheme):
+        blocks = scheme(frame, rng)
+        if isinstance(blocks, Blocking):
+            return _randomize(frame, blocks=blocks, **options)
+        return _randomize(
+            frame.assign(**{_LABEL_COLUMN: blocks}), blocks=_LABEL_COLUMN, **options
+        )
+    options |= scheme.options
+    if scheme.kind == "matched":
+        return _randomize(frame, match_on=scheme.on, **options)
+    if scheme.on is None:
+        return _randomize(frame, method=scheme.kind, **options)
+
+    cluster = shared["cluster"]
+    units = Labels(np.arange(len(frame)), frame.index)
+    features = matching_features(frame, scheme.on, "raise")
+    if cluster is not None:
+        units = read_ids(frame, cluster, unique=False)
+        features = features.by_group(units.codes, len(units))
+    if scheme.kind == "strata":
+        if len(features.names) != 1:
+            raise FormulaError(
+                "A 'strata' scheme cuts one numeric covariate. For categories, use "
+                "Scheme('complete', within=...)."
+            )
+        values = features.values[:, 0]
+        cuts = np.quantile(values, np.arange(1, scheme.n_strata) / scheme.n_strata)
+        strata = np.searchsorted(cuts, values)[units.codes]
+        return _randomize(
+            frame.assign(**{_LABEL_COLUMN: strata}), within=_LABEL_COLUMN, **options
+        )
+
+    allocation = read_allocation(shared.get("arms"), shared.get("factors"))
+    if scheme.kind == "rerandomized":
+        points = matching_points(features, "mahalanobis", None)
+        arm = _rerandomized(points, allocation, scheme.acceptance, rng)
+    else:
+        paired = _randomize(
+            frame,
+            factors=list(allocation.levels)[:1],
+            match_on=scheme.on,
+            cluster=cluster,
+            rng=rng,
+            progress=False,
+        )
+        arm = _with_coins(paired.arm, allocation, scheme.factor, rng)
+    return replace(_randomize(frame, **options), arm=arm)
+
+
+def _randomize(frame: pd.DataFrame, **options: Any) -> Assignment:
+    return randomize(frame, **options)._assignment
+
+
+def _with_coins(
+    paired: Ints, allocation: Allocation, factor: str | None, rng: np.random.Generator
+) -> Ints:
+    if not allocation.is_factorial:
+        raise FormulaError(
+            "A 'factor-pairs' scheme needs a factorial: pass factors= to simulate()."
+        )
+    names = list(allocation.levels)
+    levels = rng.integers(2, size=(len(names), len(paired)))
+    levels[0 if factor is None else find_level(factor, names, "a factor")] = paired
+    return 2 ** np.arange(len(names))[::-1] @ levels
+
+
+def _rerandomized(
+    points: Floats, allocation: Allocation, acceptance: float, rng: np.random.Generator
+) -> Ints:
+    """Redraw until each effect passes (Branson, Dasgupta and Rubin 2016)."""
+    n_arms = len(allocation.counts)
+    tiers = [np.eye(n_arms)[1:] - np.eye(n_arms)[0]]
+    if allocation.is_factorial:
+        mains = factor_signs(len(allocation.levels))
+        products = np.array([mains[bits > 0].prod(axis=0) for bits in mains.T])
+        tiers = [mains, products[(mains > 0).sum(axis=0) > 1]]
+    limits = np.concatenate(
+        [
+            np.full(
+                len(t), special.chdtri(points.shape[1], 1 - acceptance ** (1 / len(t)))
+            )
+            for t in tiers
+            if len(t)
+        ]
+    )
+    slots = np.sort(
+        draw_within(np.zeros(len(points), dtype=np.intp), allocation.counts[None], rng)
+    )
+    loadings = np.vstack(tiers)[:, slots] / np.bincount(slots)[slots]
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    batch = max((1 << 16) // points.size, 1)
+    units = np.tile(np.arange(len(points)), (batch, 1))
+    for _ in range(0, _MAX_REDRAWS, batch):
+        rng.permuted(units, axis=1, out=units)
+        imbalance = sum((column[units] @ loadings.T) ** 2 for column in points.T)
+        passing = np.flatnonzero((imbalance <= limits).all(axis=1))
+        if len(passing):
+            return slots[np.argsort(units[passing[0]])]
+    raise FormulaError(
+        f"No assignment passed in {_MAX_REDRAWS:,} draws. Raise acceptance=."
+    )

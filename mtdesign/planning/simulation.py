@@ -1,0 +1,235 @@
+"""Monte Carlo comparison of designs and procedures."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import check_choice, check_count, check_probability, show, warn
+from mtdesign._progress import progress_bar
+from mtdesign._typing import Floats, Seed
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.planning.population import read_population
+from mtdesign.planning.replication import Batch, Procedure, Study
+from mtdesign.planning.schemes import BlockMaker, Scheme
+from mtdesign.results.procedures import available
+
+T = TypeVar("T")
+
+_BATCH = 25
+_TESTS = {"randomization": "studentized", "randomization-difference": "difference"}
+_MODEL_OPTIONS = ("missing", "estimand", "adjustment", "estimator")
+
+
+def simulate(
+    population: Any,
+    designs: Mapping[str, Scheme | BlockMaker],
+    outcomes: Mapping[Any, str] | str,
+    *,
+    effects: Mapping[Any, float] | None = None,
+    factors: Any = None,
+    procedures: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("exact",),
+    contrasts: Any = None,
+    truth: Mapping[Any, float] | None = None,
+    cluster: str | None = None,
+    cluster_size: str | None = None,
+    n_units: int | None = None,
+    n_simulations: int = 1000,
+    alpha: float = 0.05,
+    rng: Seed = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Compare designs and procedures on simulated experiments.
+
+    Parameters
+    ----------
+    population : callable or DataFrame
+        A function of a NumPy generator that returns one experiment's covariates and
+        potential outcomes; or a baseline, which is randomized afresh each time.
+    designs : mapping
+        By name: a `Scheme`, or a function of the frame and a generator that returns a
+        `Blocking` or block labels.
+    outcomes : mapping or str
+        Each arm's column of potential outcomes, control first; or one column for all
+        the arms in `effects`. A factorial's arms are tuples of levels.
+    effects : mapping, optional
+        A constant to add to an arm's outcomes.
+    factors : mapping or list of str, optional
+        As in `randomize`.
+    procedures : list of str or mapping, default ("exact",)
+        Values of `cov_type`, ``"randomization"`` or ``"randomization-difference"``. Or,
+        by name, options: `method` (one of those), `covariates`, `n_resamples` (default
+        999), `missing`, `estimand`, `adjustment` and `estimator`.
+    contrasts : mapping, optional
+        As in `ExperimentResults.contrast`; by default the model's own effects.
+    truth : mapping, optional
+        The population mean of each arm's column, before `effects`. By default the mean
+        over all the units drawn.
+    cluster, cluster_size : str, optional
+        As in `randomize`.
+    n_units : int, optional
+        Draw this many of a baseline's units, or clusters, without replacement.
+    n_simulations : int, default 1000
+    alpha : float, default 0.05
+    rng : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        Where to run; by default in this process. A seed gives the same results on any.
+        For processes, functions must be defined at the top level of a module.
+    progress : bool, default True
+        Show a bar for a long run, on a terminal or in a notebook.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (`design`, `procedure`, `term`): `truth`, `bias`, `mse`, `size` (how
+        often the truth is rejected), `coverage`, `length` and `power` (how often zero
+        is), each with its Monte Carlo error as ``<name>_se``, and `n_simulations`, the
+        replications that could be analysed.
+    """
+    check_count("n_simulations", n_simulations, 2)
+    check_probability("alpha", alpha)
+    if (
+        not isinstance(designs, Mapping)
+        or not designs
+        or not all(
+            isinstance(design, Scheme) or callable(design)
+            for design in designs.values()
+        )
+    ):
+        raise FormulaError(
+            "designs maps names to schemes, as in {'pairs': Scheme('matched', 'x')}."
+        )
+    source = read_population(
+        population, outcomes, effects, factors, cluster, cluster_size, n_units
+    )
+    seed = int(np.random.default_rng(rng).integers(2**63))
+    study = Study(
+        source, dict(designs), _read_procedures(procedures), contrasts, alpha, seed
+    )
+    batches = [
+        range(s, min(s + _BATCH, n_simulations))
+        for s in range(0, n_simulations, _BATCH)
+    ]
+
+    if truth is not None:
+        means = np.tile(
+            source.allocation.by_arm(truth, "truth") + source.effects, (2, 1)
+        )
+    else:
+        if isinstance(source.source, pd.DataFrame):
+            totals = source.totals(source.source)
+        else:
+            totals = np.sum(list(_run(study.totals, batches, executor)), axis=0)
+        means = totals[:, 0] / totals[:, 1]
+    merged = Batch()
+    with progress_bar(n_simulations, "Simulating", progress) as bar:
+        for done, batch in zip(
+            batches, _run(partial(study.run, means), batches, executor), strict=True
+        ):
+            for key, rows in batch.rows.items():
+                merged.rows.setdefault(key, []).extend(rows)
+            merged.failures += batch.failures
+            merged.warnings += batch.warnings
+            bar.update(len(done))
+    _report_trouble(merged, n_simulations)
+    places = [list(study.designs), list(study.procedures)]
+    keys = sorted(
+        merged.rows, key=lambda key: (places[0].index(key[0]), places[1].index(key[1]))
+    )
+    levels = [list(dict.fromkeys(part)) for part in zip(*keys, strict=True)]
+    codes = [[level.index(key[i]) for key in keys] for i, level in enumerate(levels)]
+    index = pd.MultiIndex(levels, codes, names=["design", "procedure", "term"])
+    return pd.DataFrame([_measures(np.array(merged.rows[key])) for key in keys], index)
+
+
+def _run(
+    task: Callable[[range], T], batches: list[range], executor: Executor | None
+) -> Iterator[T]:
+    """Yield the batches' results in order, and drop the queue if one fails."""
+    if executor is None:
+        yield from map(task, batches)
+        return
+    futures = [executor.submit(task, batch) for batch in batches]
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _read_procedures(given: Any) -> dict[str, Procedure]:
+    if not isinstance(given, Mapping):
+        given = {
+            name: {"method": name}
+            for name in ([given] if isinstance(given, str) else given)
+        }
+    if not given or not all(isinstance(options, Mapping) for options in given.values()):
+        raise FormulaError(
+            "procedures lists methods, or maps names to options, as in {'adjusted': "
+            "{'covariates': 'z'}}."
+        )
+    procedures = {}
+    for name, options in given.items():
+        for option in options:
+            check_choice(
+                "procedure option",
+                option,
+                ("method", "covariates", "n_resamples", *_MODEL_OPTIONS),
+            )
+        method = options.get("method", "exact")
+        check_choice(
+            "method",
+            method,
+            dict.fromkeys([*available(False), *available(True), *_TESTS]),
+        )
+        procedures[name] = Procedure(
+            "exact" if method in _TESTS else method,
+            _TESTS.get(method),
+            options.get("n_resamples", Procedure.n_resamples),
+            options.get("covariates"),
+            {option: options[option] for option in _MODEL_OPTIONS if option in options},
+        )
+    return procedures
+
+
+def _report_trouble(batch: Batch, n_simulations: int) -> None:
+    for (design, procedure), n_failed in Counter(f[:2] for f in batch.failures).items():
+        reason = next(f[2] for f in batch.failures if f[:2] == (design, procedure))
+        message = (
+            f"{n_failed:,} of {n_simulations:,} replications of {show(design)} could "
+            f"not be analysed by {show(procedure)}"
+        )
+        if n_failed == n_simulations:
+            raise DesignError(f"{message}: {reason}")
+        warn(f"{message}, and are left out of its figures. The first: {reason}")
+    if batch.warnings:
+        warn(
+            f"The replications gave {len(batch.warnings):,} warnings. The first: "
+            f"{batch.warnings[0]}"
+        )
+
+
+def _measures(rows: Floats) -> dict[str, float]:
+    truth, estimate, rejects_truth, rejects_zero, length = rows.T
+    draws = {
+        "bias": estimate - truth,
+        "mse": (estimate - truth) ** 2,
+        "size": rejects_truth,
+        "coverage": 1 - rejects_truth,
+        "length": length,
+        "power": rejects_zero,
+    }
+    measures = {"truth": truth[0]}
+    for name, values in draws.items():
+        measures[name] = values.mean()
+        has_spread = len(rows) > 1 and np.isfinite(values).all()
+        measures[f"{name}_se"] = (
+            values.std(ddof=1) / np.sqrt(len(rows)) if has_spread else np.inf
+        )
+    return measures | {"n_simulations": len(rows)}

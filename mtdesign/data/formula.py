@@ -1,6 +1,7 @@
 """The parts of a formula: outcome, plain terms, block() and cluster()."""
 
 import ast
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -141,8 +142,9 @@ def _describe(formula: str) -> patsy.ModelDesc:
 
 
 def _special_call(code: str) -> tuple[str, ast.Call] | None:
+    """Recognise block(...) and cluster(...), reading site:pair as site, pair."""
     if code.startswith(("block(", "cluster(")):
-        call = parse_expression(code)
+        call = parse_expression(re.sub(r"(?<=\w): (?=\w+[:,)])", ", ", code))
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
             return call.func.id, call
     return None
@@ -151,4 +153,12 @@ def _special_call(code: str) -> tuple[str, ast.Call] | None:
 def _argument(node: ast.expr) -> str:
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         return f"Q({node.value!r})"
+    match node:
+        case ast.BinOp(op=ast.Add() | ast.Mult(), left=ast.Name(), right=ast.Name()):
+            # Python would do the arithmetic, and merge different blocks unnoticed.
+            raise FormulaError(
+                f"Inside block() or cluster(), {show(ast.unparse(node))} is "
+                "arithmetic. To combine columns, list them with commas, as in "
+                "block(site, pair)."
+            )
     return ast.unparse(node)

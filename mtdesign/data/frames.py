@@ -1,7 +1,7 @@
 """Tables from any source as pandas frames, and their columns by name."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,11 @@ def _from_polars(column: Any) -> Any:
 
 def find_column(frame: pd.DataFrame, name: Any) -> Any | None:
     """Return the column or index level that `name` means, or None."""
+    if not isinstance(name, Hashable):
+        raise FormulaError(
+            f"Name one column here, as text; a {type(name).__name__} will not do. Put "
+            "the values in a column of the data first."
+        )
     if name in frame.columns or (name is not None and name in frame.index.names):
         return name
     if isinstance(name, str):

@@ -103,6 +103,7 @@ class Evaluator:
             present &= ~lost
         with _explained(code):
             value = self._scope.eval(code, "", self._namespace([code], present))
+            value = [value] * int(present.sum()) if np.isscalar(value) else value
             column = pd.Series(value).set_axis(np.flatnonzero(present))
         if column.dtype == bool:
             column = column.astype("boolean")
@@ -187,7 +188,7 @@ class Evaluator:
         for name, wrapped in wanted.items():
             column = get_column(self.frame, name)
             column = plain_column(column if rows is None else column[rows], wrapped)
-            if column.dtype.kind == "M" and column.name in bare:
+            if column.dtype.kind in "Mm" and column.name in bare:
                 column = (column - column.min()) / pd.Timedelta(days=1)
             if is_categorical(column) and (wrapped or column.name in bare):
                 _check_level_count(column)

@@ -124,6 +124,8 @@ def plain_column(column: pd.Series, as_category: bool = False) -> pd.Series:
             # Narrow integers, as Stata files have, would overflow in I(x**2).
             return column.astype(bool if column.dtype.kind == "b" else np.int64)
         return pd.Series(as_numbers(column, what), column.index, name=column.name)
+    if column.dtype.kind == "m" and not as_category:
+        return pd.to_timedelta(column.astype(object))
     codes, values = distinct_values(column)
     if not (as_category or is_categorical(column)):
         if all(isinstance(value, datetime.date) for value in values) and len(values):

@@ -98,13 +98,8 @@ def plot_balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1, label="within 0.1")
     for place, (name, column) in enumerate(differences.items()):
         label = plots.plain(name) if place < 7 else None
-        ax.plot(
-            column,
-            range(len(table)),
-            linestyle="none",
-            label=label,
-            **plots.style(place),
-        )
+        rows = plots.staggered(len(table), place, differences.shape[1], 0.4)
+        ax.plot(column, rows, linestyle="none", label=label, **plots.style(place))
     plots.label_rows(ax, list(table.index))
     reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
     ax.set_xlim(-reach, reach)

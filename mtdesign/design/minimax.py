@@ -38,14 +38,13 @@ class MinimaxBlocking(Blocking):
     lower_bound : float
         No blocks of the kind searched have a smaller worst case. For the hierarchical
         method it bounds blocks of every even size.
-    gap : float
-        The share of `worst_case_loss` by which it may exceed the best possible.
     """
 
     worst_case_loss: float
 
     @property
     def gap(self) -> float:
+        """The share of `worst_case_loss` by which it may exceed the best possible."""
         return (
             1 - self.lower_bound / self.worst_case_loss if self.worst_case_loss else 0.0
         )

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from mtdesign._messages import check_choice
 from mtdesign.data.build import Options
+from mtdesign.errors import FormulaError
 from mtdesign.estimation.stratified import StratifiedEstimator
 from mtdesign.models.base import Model
 
@@ -82,6 +83,8 @@ class StratifiedModel(Model):
         estimand: str = "size-weighted",
         takeup: str | None = None,
         factors: Sequence[str] | None = None,
+        match_on: None = None,
+        adjustment: str = "residuals",
     ) -> Self:
         """Build the model from a formula.
 
@@ -105,11 +108,18 @@ class StratifiedModel(Model):
         factors : list of str, optional
             The factors of a stratified 2^K factorial, whose effects are then reported
             as in `FactorialBlocked`.
+        match_on, adjustment
+            These belong to the matched models, and only their defaults are accepted.
 
         Returns
         -------
         StratifiedModel
         """
+        if match_on is not None or adjustment != "residuals":
+            raise FormulaError(
+                "match_on= and adjustment= apply to matched blocks. Strata have no "
+                "neighbours, and get a slope in each arm: leave these options out."
+            )
         options = Options(
             control,
             missing,

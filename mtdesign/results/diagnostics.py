@@ -105,17 +105,24 @@ def slope_load(analysis: Analysis, sample: Sample, where: str = "") -> float:
 
 
 def first_stage_cautions(analysis: Analysis) -> list[str]:
-    """Warn where assignment barely moves take-up."""
-    if analysis.experiment.takeup is None:
+    """Warn where take-up is not a share, or assignment barely moves it."""
+    takeup, cautions = analysis.experiment.takeup, []
+    if takeup is None:
         return []
+    if analysis.subgroups is None and (takeup.min() < 0 or takeup.max() > 1):
+        cautions.append(
+            f"Take-up runs from {takeup.min():g} to {takeup.max():g}, so the effect is "
+            "that of one unit more. If it codes yes and no, recode it as 1 and 0."
+        )
     estimate = analysis.first_stage.estimate("exact")
     effects, variances = estimate.values[:, 1], np.diag(estimate.covariance)[1::2]
     weak = effects**2 < WEAK_FIRST_STAGE * variances
     if not weak.any():
-        return []
+        return cautions
     statistic = (effects[weak] ** 2 / variances[weak]).min()
     return [
+        *cautions,
         f"The first stage is weak (F = {statistic:.1f}, below {WEAK_FIRST_STAGE}), so "
         "the effect on compliers and its interval are unreliable. The interval from "
-        "randomization_test() does not need a strong first stage."
+        "randomization_test() does not need a strong first stage.",
     ]

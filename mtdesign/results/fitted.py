@@ -59,7 +59,7 @@ def comparison(
     methods: Sequence[str] | None,
     alpha: float,
 ) -> pd.DataFrame:
-    """Tabulate the procedures. One that cannot be computed says so in `validity`."""
+    """Tabulate the procedures. `validity` also explains any figure that is NaN."""
     if methods is None:
         methods = procedures.compared(analysis.is_stratified, analysis.is_clustered)
     methods = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
@@ -84,6 +84,7 @@ def comparison(
         sizes, kind = np.unique(abs(contrasts.weights), axis=0, return_inverse=True)
         by_kind = np.array([validity(analysis, method, row) for row in sizes])
         verdicts[:, place] = by_kind[kind.ravel()].tolist() * len(analysis.members)
+    verdicts[values[:, :, 1] == 0] = "zero variance"
     index = pd.MultiIndex(
         levels=[exact.names, methods],
         codes=np.indices(verdicts.shape).reshape(2, -1),

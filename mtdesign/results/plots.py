@@ -43,6 +43,11 @@ def style(place: int) -> dict[str, Any]:
     }
 
 
+def staggered(n_rows: int, place: int, n_series: int, height: float) -> Floats:
+    """Return one series' heights, so that several share each row without overlap."""
+    return np.arange(n_rows) + height * ((place + 0.5) / n_series - 0.5)
+
+
 def label_rows(ax: "Axes", labels: list[Any]) -> None:
     """Name the rows of a dot plot from the top, with a line at zero."""
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -66,7 +71,7 @@ def intervals(
         verdict = f" ({max(verdicts)})" if verdicts else ""
         ax.errorbar(
             rows["coef"],
-            np.arange(len(terms)) + 0.7 * ((place + 0.5) / len(methods) - 0.5),
+            staggered(len(terms), place, len(methods), 0.7),
             xerr=[rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]],
             linestyle="none",
             elinewidth=2.8 if place == 0 else 1.4,

@@ -154,6 +154,12 @@ def design_notes(analysis: Analysis, cov_type: str) -> list[str]:
             f"With under {SMALL_CELL} {noun}s a stratum and arm these intervals are "
             "conservative; MatchedTuplesModel is exact for many small strata."
         )
+    are_large = cells.counts.mean() >= SMALL_CELL
+    if are_large and not (analysis.is_stratified or analysis.is_clustered):
+        notes.append(
+            "Each row is taken to have been randomized by itself. If groups of rows "
+            "were, add cluster() to the formula."
+        )
     if cov_type == "exact-small":
         notes.append(
             "exact-small is mtdesign's own construction, backed by simulation and not "

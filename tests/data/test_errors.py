@@ -33,6 +33,8 @@ def put(column, value, row=4):
         ("y + z ~ arm + block(block)", "one outcome"),
         ("y ~ arm + block(block) + block(g)", r"block\(site, label\)"),
         ("y ~ arm * block(block)", "interaction"),
+        ("y ~ arm + block(size + block)", "arithmetic"),
+        ("y ~ arm + block(block) + cluster(block * cluster)", "arithmetic"),
         ("y ~ arm * g + block(block)", r"results.by"),
         ("y ~ arm + I(arm * z) + block(block)", "involves the treatment"),
         ("y ~ arm + y + block(block)", "also a covariate"),
@@ -163,6 +165,8 @@ def test_models_point_to_each_other():
         ({"missing": "drop_block"}, "Did you mean 'drop-block'"),
         ({"estimand": "equal"}, "estimand="),
         ({"adjustment": "total"}, "Did you mean 'totals'"),
+        ({"takeup": DATA.took}, "Name one column"),
+        ({"model": mt.StratifiedModel, "match_on": "x"}, "apply to matched blocks"),
         ({"control": 5}, "5 is not a level of 'arm'"),
     ],
 )

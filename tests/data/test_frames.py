@@ -125,8 +125,9 @@ def test_booleans(dtype):
 
 def test_block_labels_reused_across_sites(clean):
     reused = clean.assign(site=clean.block // 12, pair=clean.block % 12)
-    formula = FORMULA.replace("block(block)", "block(site, pair)")
-    assert_same(quietly(fit, reused, formula), quietly(fit, clean, FORMULA))
+    for term in ("block(site, pair)", "block(site:pair)"):
+        formula = FORMULA.replace("block(block)", term)
+        assert_same(quietly(fit, reused, formula), quietly(fit, clean, FORMULA))
 
 
 @pytest.mark.parametrize("encoding", ["NFC", "NFD"])
@@ -163,6 +164,8 @@ def test_dates_as_a_covariate():
     )
     formula = "y ~ arm + days + block(block)"
     assert_same(fit(dated, formula), fit(data, formula))
+    elapsed = dated.assign(days=dated.days - dated.days.min())
+    assert_same(fit(elapsed, formula), fit(data, formula))
 
 
 def test_the_callers_data_are_neither_changed_nor_watched(clean):

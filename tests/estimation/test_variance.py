@@ -137,7 +137,8 @@ def test_strata_fixed_effects_follow_theorem_4_2():
 def test_one_stratum_is_the_two_sample_test():
     data = experiment([(20, 31)])
     regression = smf.ols("y ~ C(arm)", data).fit(cov_type="HC1")
-    close(fit(data, model=mt.StratifiedModel).bse, regression.bse.iloc[1])
+    results = fit(data, "y ~ arm + block(1)", model=mt.StratifiedModel)
+    close(results.bse, regression.bse.iloc[1])
 
 
 def test_huge_block_effects_cost_no_precision():

@@ -62,6 +62,7 @@ def test_zero_variance_is_explained(outcome, cov_type):
         results = fit(data, PLAIN, cov_type)
     assert results.bse.iloc[0] == 0
     assert "is zero" in results.summary().extra_txt
+    assert results.compare([cov_type]).validity.iloc[0] == "zero variance"
 
 
 def test_contrasts(results):
@@ -234,6 +235,8 @@ def test_takeup_by_subgroup_and_at_the_extremes():
     assert_same(fit(data.assign(took=data.arm), takeup="took"), fit(data))
     with pytest.warns(mt.MtdesignWarning, match="first stage is weak"):
         fit(data.assign(took=data.took * (data.block < 3)), takeup="took")
+    with pytest.warns(mt.MtdesignWarning, match="recode it as 1 and 0"):
+        fit(data.assign(took=2 - data.took), takeup="took")
     with pytest.raises(mt.DesignError, match="no compliers"):
         fit(data.assign(took=1), takeup="took")
     with pytest.raises(mt.DesignError, match="two arms"):

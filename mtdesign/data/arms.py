@@ -1,6 +1,7 @@
 """The treatment's arms, and the effects that a fit reports by default."""
 
 import ast
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from mtdesign._messages import first_few, show, suggestion
+from mtdesign._messages import first_few, show
 from mtdesign._typing import Floats, Ints
 from mtdesign.data.formula import Term, parse_expression
 from mtdesign.data.labels import Labels, as_text, label_text, ordered_labels
+from mtdesign.data.lookup import find_level
 from mtdesign.data.terms import Categorized, Evaluator
 from mtdesign.data.values import (
     distinct_values,
@@ -57,23 +59,6 @@ class Arms:
 def factor_signs(n_factors: int) -> Floats:
     bits = np.arange(2**n_factors) >> np.arange(n_factors)[::-1, None]
     return 2.0 * (bits & 1) - 1
-
-
-def find_level(label: Any, levels: list[Any], what: str) -> int:
-    """Find a label among the levels, where 1, 1.0 and "1" are the same."""
-
-    def text(value: Any) -> Any:
-        return (
-            tuple(map(text, value)) if isinstance(value, tuple) else label_text(value)
-        )
-
-    for candidates, wanted in ((levels, label), (list(map(text, levels)), text(label))):
-        if wanted in candidates:
-            return candidates.index(wanted)
-    raise FormulaError(
-        f"{show(label)} is not {what}.{suggestion(label, levels)} "
-        f"The choices are {first_few(levels, 8)}."
-    )
 
 
 def read_treatment(evaluator: Evaluator, code: str, control: Any) -> tuple[Arms, Ints]:
@@ -215,10 +200,10 @@ def _check_spelling(levels: list[Any], what: str) -> None:
     for level in levels:
         if not isinstance(level, str):
             continue
-        key = "".join(level.split()).casefold()
+        key = "".join(unicodedata.normalize("NFKC", level).split()).casefold()
         if key in seen:
             raise DataError(
-                f"{what} has arms that differ only in case or spaces: "
+                f"{what} has arms that differ only in case or spaces, or in encoding: "
                 f"{show(seen[key])} and {show(level)}. Spell each arm one way, for "
                 "example with .str.strip().str.lower(), or rename them if they differ."
             )

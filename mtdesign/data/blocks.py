@@ -29,6 +29,13 @@ def absent_units(counts: Ints, arms: Arms) -> Ints | None:
         return None
     complete = counts.min(axis=1) > 0
     if not complete.any():
+        totals = counts.sum(axis=0)
+        rare = (totals > 0) & (totals < 0.25 * np.median(totals))
+        if rare.any() and not arms.factors and counts[:, ~rare].all(axis=1).any():
+            raise DesignError(
+                f"No block holds every arm, because {first_few(arms.labels[rare])} of "
+                f"{show(arms.name)} is in very few rows. If it is misspelt, correct it."
+            )
         raise DesignError(_no_complete_block(arms, int(counts.sum(axis=1).max())))
     whole = counts[complete]
     common = whole[0]

@@ -1,6 +1,7 @@
 """Block, cluster and unit labels as integer codes in their natural order."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -139,16 +140,18 @@ def natural_order(texts: list[str]) -> Sequence[int] | Ints:
 
 
 def _check_spaces(levels: list[Any], name: Any) -> None:
-    padded = [text for text in levels if isinstance(text, str) and text != text.strip()]
-    if not padded:
+    def tidy(level: Any) -> str:
+        return unicodedata.normalize("NFC", str(level).strip())
+
+    if all(level == tidy(level) for level in levels if isinstance(level, str)):
         return
-    stripped = pd.Index([str(text).strip() for text in levels])
+    stripped = pd.Index(list(map(tidy, levels)))
     clashes = [levels[i] for i in np.flatnonzero(stripped.duplicated(keep=False))]
     if clashes:
         raise DataError(
-            f"Column {show(name)} has labels that differ only in spaces: "
-            f"{first_few(sorted(clashes, key=lambda text: str(text).strip()))}. "
-            "Tidy them, for example with .str.strip()."
+            f"Column {show(name)} has labels that differ only in spaces or in how "
+            f"accents are encoded: {first_few(sorted(clashes, key=tidy))}. "
+            "Tidy them, for example with .str.strip().str.normalize('NFC')."
         )
 
 

@@ -12,7 +12,8 @@ import pandas as pd
 
 from mtdesign._messages import check_count, first_few, show
 from mtdesign._typing import Ints
-from mtdesign.data.arms import MAX_ARMS, find_level
+from mtdesign.data.arms import MAX_ARMS
+from mtdesign.data.lookup import find_level
 from mtdesign.errors import DesignError, FormulaError
 
 _LARGEST_DENOMINATOR = 1000

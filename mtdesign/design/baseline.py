@@ -1,6 +1,6 @@
 """What matching and assignment read from a baseline frame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,11 +8,11 @@ import pandas as pd
 
 from mtdesign._messages import check_choice, first_few, show, warn
 from mtdesign._typing import Floats
-from mtdesign.data.arms import find_level
 from mtdesign.data.features import MISSING_POLICIES, Features, read_features
 from mtdesign.data.formula import Term, parse_terms
 from mtdesign.data.frames import find_column, get_column, name_rows
 from mtdesign.data.labels import Labels, combine, ordered_labels
+from mtdesign.data.lookup import numbers_by_name
 from mtdesign.data.terms import Evaluator
 from mtdesign.errors import DataError, FormulaError
 from mtdesign.matching.metrics import METRICS, embed
@@ -70,7 +70,9 @@ def matching_points(features: Features, metric: str, weights: Any) -> Floats:
     """Place the units so that Euclidean distance between them is the metric."""
     check_choice("metric", metric, METRICS)
     terms = list(dict.fromkeys(features.terms))
-    by_term = _read_weights(weights, terms)
+    by_term = numbers_by_name(1 if weights is None else weights, terms, "weights", 1)
+    if by_term.min() < 0 or not by_term.any():
+        raise FormulaError("weights must have none negative, and not all be zero.")
     features = features.with_indicators()
     term = np.array([terms.index(name) for name in features.terms])
     points = embed(
@@ -79,21 +81,3 @@ def matching_points(features: Features, metric: str, weights: Any) -> Floats:
     if not points.any() and len(points) > 1:
         warn(f"No covariate of {first_few(terms)} varies, so the blocks are arbitrary.")
     return points
-
-
-def _read_weights(weights: Any, terms: list[str]) -> Floats:
-    if weights is None:
-        return np.ones(len(terms))
-    if isinstance(weights, Mapping | pd.Series):
-        given = {find_level(k, terms, "a matching term"): v for k, v in weights.items()}
-        weights = [given.get(place, 1) for place in range(len(terms))]
-    try:
-        values = np.asarray(weights, dtype=float).reshape(len(terms))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
-        raise FormulaError(
-            f"weights must give {first_few(terms)} a number each, none negative and "
-            "not all zero."
-        )
-    return values

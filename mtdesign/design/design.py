@@ -33,7 +33,7 @@ class Design:
         The input in its own order, with `block` and `arm`, or a column for each factor.
         A leftover unit has no block.
     blocking : Blocking or None
-        The matching behind the blocks, if any.
+        The matching behind the blocks, if any. Matched clusters are labelled by id.
     """
 
     def __init__(self, assignment: Assignment) -> None:

@@ -1,18 +1,17 @@
 """What may be assumed of g(x) = E[Y(1) + Y(0) | X = x] (Bai 2020, Appendix B.5)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from scipy.spatial.distance import cdist
 
 from mtdesign._messages import first_few
 from mtdesign._typing import Floats
-from mtdesign.data.arms import find_level
 from mtdesign.data.features import Features
+from mtdesign.data.lookup import numbers_by_name
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.matching.worst_case import Adversary, DifferenceBounds, ListedVertices
 
@@ -37,25 +36,6 @@ class FunctionClass(ABC):
 def _check_positive(name: str, value: Any) -> None:
     if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
         raise FormulaError(f"{name} must be a positive number, not {value!r}.")
-
-
-def _by_column(given: Any, features: Features, what: str) -> Floats:
-    """Read a number, a list or a mapping as one finite number for each column."""
-    names = list(features.names)
-    if isinstance(given, Mapping | pd.Series):
-        found = {
-            find_level(k, names, "a covariate column"): v for k, v in given.items()
-        }
-        given = [found.get(place, np.nan) for place in range(len(names))]
-    try:
-        values = np.broadcast_to(np.asarray(given, dtype=float), len(names))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if not np.isfinite(values).all():
-        raise FormulaError(
-            f"{what} needs a finite number for each of {first_few(names, 8)}."
-        )
-    return values
 
 
 def _searched(limits: Floats, label: str) -> Adversary:
@@ -83,8 +63,8 @@ class BoundedLinear(FunctionClass):
     _label = "linear"
 
     def _bounds(self, features: Features) -> tuple[Floats, Floats]:
-        lower = _by_column(self.lower, features, "lower")
-        upper = _by_column(self.upper, features, "upper")
+        lower = numbers_by_name(self.lower, list(features.names), "lower")
+        upper = numbers_by_name(self.upper, list(features.names), "upper")
         if (lower > upper).any():
             raise FormulaError("Each lower bound must be at most its upper bound.")
         return lower, upper
@@ -167,7 +147,7 @@ class LipschitzIndex(FunctionClass):
         return (
             self.constant
             * features.values
-            @ _by_column(self.coefficients, features, "coefficients")
+            @ numbers_by_name(self.coefficients, list(features.names), "coefficients")
         )
 
     def _adversary(self, features: Features) -> Adversary:

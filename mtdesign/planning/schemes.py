@@ -10,8 +10,9 @@ from scipy import special
 
 from mtdesign._messages import check_choice, check_count, check_probability
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.arms import factor_signs, find_level
+from mtdesign.data.arms import factor_signs
 from mtdesign.data.labels import Labels
+from mtdesign.data.lookup import find_level
 from mtdesign.design.allocation import Allocation, draw_within, read_allocation
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.baseline import (

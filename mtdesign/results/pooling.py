@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few
+from mtdesign._typing import Floats
 from mtdesign.errors import DesignError
 from mtdesign.results import plots
 from mtdesign.results.effects import Effects
@@ -13,6 +14,15 @@ from mtdesign.results.render import Table, TextSummary, effects_table, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _welch_df(
+    first: Floats, second: Floats, first_df: float, second_df: float
+) -> float:
+    """Return the least Welch-Satterthwaite df of the sums of two variances."""
+    spread = first**2 / first_df + second**2 / second_df
+    by_term = (first + second)[spread > 0] ** 2 / spread[spread > 0]
+    return float(by_term.min(initial=first_df + second_df))
 
 
 class PooledResults(Effects):
@@ -47,15 +57,9 @@ class PooledResults(Effects):
         ]
         df = None
         if main.df_resid is not None:
-            # Welch and Satterthwaite's, so that a small-sample fit stays one.
             pilot_df = pilot.df_resid if getattr(pilot, "use_t", False) else np.inf
-            own, other = (np.diag(block) for block in blocks)
-            spread = own**2 / main.df_resid + other**2 / pilot_df
-            df = float(
-                np.min(
-                    (own + other)[spread > 0] ** 2 / spread[spread > 0],
-                    initial=main.df_resid + pilot_df,
-                )
+            df = _welch_df(
+                np.diag(blocks[0]), np.diag(blocks[1]), main.df_resid, pilot_df
             )
         super().__init__(
             main.model,

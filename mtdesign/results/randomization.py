@@ -1,6 +1,5 @@
 """The randomization test of a fit's contrasts, and its result."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +15,9 @@ from mtdesign._messages import (
 )
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints, Seed
-from mtdesign.data.arms import find_level
+from mtdesign.data.lookup import find_level, numbers_by_name
 from mtdesign.data.subgroups import unit_means
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.estimate import sums_to_zero
 from mtdesign.estimation.inversion import NullDraws
@@ -190,7 +189,8 @@ def run_test(
             "to zero."
         )
     fitted = fit_contrasts(analysis, contrasts, "exact")
-    nulls = _read_nulls(null, list(fitted.names))
+    terms = list(fitted.names)
+    nulls = pd.Series(numbers_by_name(null, terms, "null", 0), terms)
     # All terms start from one seed, so a p-value does not depend on the other terms.
     seed = np.random.default_rng(rng).integers(2**63)
     draws, exact = {}, True
@@ -223,23 +223,6 @@ def run_test(
         alternative=alternative,
         _draws=draws,
     )
-
-
-def _read_nulls(null: Any, terms: list[str]) -> pd.Series:
-    if isinstance(null, Mapping | pd.Series):
-        given = {
-            find_level(term, terms, "a term"): value for term, value in null.items()
-        }
-        null = [given.get(place, 0) for place in range(len(terms))]
-    try:
-        values = np.broadcast_to(np.asarray(null, dtype=float), len(terms))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if not np.isfinite(values).all():
-        raise FormulaError(
-            f"null must be a finite number, or one for each of {first_few(terms)}."
-        )
-    return pd.Series(values, index=terms, copy=True)
 
 
 def _problem(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few, warn
 from mtdesign._typing import Seed
-from mtdesign.data.arms import find_level
+from mtdesign.data.lookup import find_level
 from mtdesign.data.subgroups import read_subgroups
 from mtdesign.errors import DesignError
 from mtdesign.results import diagnostics, plots, procedures, summary
@@ -295,10 +295,9 @@ class ExperimentResults(Effects):
                 "pool() takes the pilot's fitted results, from mtdesign or from a "
                 "statsmodels formula. Call .fit() first."
             )
-        sizes = [self.nobs, pilot_results.nobs]
+        main, sizes = self._analysis.experiment, [self.nobs, pilot_results.nobs]
         if isinstance(pilot_results, ExperimentResults):
-            fits = (self, pilot_results)
-            main, pilot = (fit._analysis.experiment for fit in fits)
+            pilot = pilot_results._analysis.experiment
             if np.array_equal(main.outcome, pilot.outcome):
                 raise DesignError(
                     "Both fits are to the same data; pool() needs the pilot's own."
@@ -310,6 +309,11 @@ class ExperimentResults(Effects):
                 )
             if (main.cluster_name is None) == (pilot.cluster_name is None):
                 sizes = [main.units.n_observed, pilot.units.n_observed]
+        elif main.arms.factors or main.takeup is not None:
+            raise DesignError(
+                "A regression's coefficient of the same name is not a factorial effect "
+                "or an effect on compliers. Fit the pilot with an mtdesign model."
+            )
         return PooledResults(self, pilot_results, sizes[1] / sum(sizes))
 
     def _target(self) -> tuple[Any, ...]:

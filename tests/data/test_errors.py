@@ -89,6 +89,14 @@ def test_formula(formula, message):
             lambda d: d.assign(cluster=d.cluster * 7.0 + 1e17),
             "too large for its float type",
         ),
+        (
+            lambda d: d.assign(arm=np.where(d.arm, "\u00e9", "e\u0301")),
+            "or in encoding",
+        ),
+        (
+            lambda d: d.assign(block=np.where(d.arm, "\u00e9", "e\u0301")),
+            "accents are encoded",
+        ),
         (lambda d: pd.concat([d, d[["y"]]], axis=1), "'y' is duplicated"),
         (lambda d: d.iloc[:0], "no rows"),
         (lambda d: d.to_numpy(), "DataFrame"),
@@ -110,6 +118,10 @@ def test_undefined_transform():
         (DATA[DATA.arm == 1], "single arm"),
         (DATA[DATA.block == 1], "single block"),
         (DATA.assign(block=DATA.cluster), "No block holds every arm"),
+        (
+            experiment([(1, 1)] * 9).assign(arm=lambda d: d.arm.mask(d.index == 0, 11)),
+            "11 of 'arm' is in very few rows",
+        ),
         (DATA.assign(arm=DATA.z), "looks continuous"),
         (DATA.assign(y=DATA.y.where(DATA.arm == 0)), "Arm 1 has fewer than two"),
         (DATA.assign(y=np.nan), "No unit is left"),

@@ -280,3 +280,5 @@ def test_pooling_refuses_what_does_not_belong_together():
     ]:
         with pytest.raises(mt.DesignError, match=message):
             results.pool(other)
+    with pytest.raises(mt.DesignError, match="effect on compliers"):
+        fit(main, PLAIN, takeup="took").pool(smf.ols("y ~ arm", pilot).fit())

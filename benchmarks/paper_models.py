@@ -76,11 +76,23 @@ def pairs_model(model, rng):
     return pd.DataFrame({**data, "y0": m0 + noise[0], "y1": m1 + noise[1]})
 
 
-def pilot_index(model, data):
-    """The g of Bai (2020), section 2.6: twice the mean outcome given the covariates."""
+# Each model, and the rows of Bai's Tables 2.1 and 2.2 that it is compared with. The
+# printed Model 6 is symmetric in x1 and x2 and its rows are not; they imply 6*.
+PILOT_MODELS = {1: 1, 2: 2, 3: 3, 4: 4, 5: 5, 6: 6, "6*": 6}
+
+
+def pilot_means(model, data):
+    """Bai (2020), section 2.6: each arm's mean outcome given the covariates."""
+    x1, x2 = data.x1, data.x2
+    if model == "6*":
+        return 2 * x2**2, x1**2 + x2**2
     if model >= 5:
-        return 2 * (data.x1**2 + (model == 6) * data.x2**2)
-    return 2 * (data.x1 + data.x2 if model % 2 else 3 * data.x1 + 0.1 * data.x2)
+        return (x1**2 + (model == 6) * x2**2,) * 2
+    return (x1 + x2 if model % 2 else 3 * x1 + 0.1 * x2,) * 2
+
+
+def pilot_index(model, data):
+    return sum(pilot_means(model, data))
 
 
 def pilot_model(model, rng, n_units=200):
@@ -90,8 +102,8 @@ def pilot_model(model, rng, n_units=200):
         if model in (3, 4)
         else 0.1 * rng.normal(size=(2, n_units))
     )
-    mean = pilot_index(model, data) / 2
-    return data.assign(y0=mean + noise[0], y1=mean + noise[1])
+    m0, m1 = pilot_means(model, data)
+    return data.assign(y0=m0 + noise[0], y1=m1 + noise[1])
 
 
 def pilot_experiment(model, rng, n_units=20):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import print_header, print_row, repeat, workers
-from paper_models import pilot_experiment, pilot_index, pilot_model
+from paper_models import PILOT_MODELS, pilot_experiment, pilot_index, pilot_model
 
 import mtdesign as mt
 
@@ -71,8 +71,8 @@ def main():
         print_header(
             "model", *names, *(f"{name}, with a constant" for name in names[:2])
         )
-        for model, printed in TABLE_2_1.items():
-            ratios = repeat(pool, loss_ratios, N_DRAWS, model, stream=model)
+        for stream, (model, row) in enumerate(PILOT_MODELS.items(), 1):
+            ratios = repeat(pool, loss_ratios, N_DRAWS, model, stream=stream)
             # Half the span of the order statistics one standard error from the median.
             step = 0.5 / np.sqrt(N_DRAWS)
             low, median, high = np.quantile(
@@ -84,7 +84,7 @@ def main():
             ]
             print_row(
                 model,
-                *(f"{o} ({p:.1f})" for o, p in zip(ours, printed, strict=False)),
+                *(f"{o} ({p:.1f})" for o, p in zip(ours, TABLE_2_1[row], strict=False)),
                 *ours[3:],
             )
 

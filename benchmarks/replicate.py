@@ -329,12 +329,14 @@ def pilots(report):
         "MP2",
     )
     n_draws = report.draws(500)
-    for model in report.subset(range(1, 7)):
+    for stream, (model, rows) in report.subset(
+        enumerate(models.PILOT_MODELS.items(), 41)
+    ):
         rates = repeat(
-            report.pool, pilot_rejections, n_draws, model, stream=40 + model
+            report.pool, pilot_rejections, n_draws, model, stream=stream
         ).mean(axis=0)
         for effect, ours, theirs in zip(
-            EFFECTS, rates, printed.PILOTS_2_2[model - 1], strict=True
+            EFFECTS, rates, printed.PILOTS_2_2[rows - 1], strict=True
         ):
             # The dissertation gives no count; its figures are multiples of 1 in 10,000.
             print_row(

@@ -32,19 +32,24 @@ def design_cautions(analysis: Analysis) -> list[str]:
         )
     if analysis.estimator.fixed_effects and shares_differ(counts):
         cautions.append(
-            "Arm shares differ across strata, so the fixed-effects estimator need not "
-            "estimate the average effect. Use estimator='saturated'."
+            "Arm shares differ across strata. If by design, fixed effects need not "
+            "estimate the average effect; if by chance, as with coins, their standard "
+            "error may be too small. Use estimator='saturated'."
         )
     return cautions
 
 
-def shares_differ(counts: Ints) -> bool:
-    """Whether the arms' shares differ across blocks by more than rounding explains."""
+def shares_differ(counts: Ints, tolerance: float = 1e-12) -> bool:
+    """Whether the arms' shares differ across blocks by more than rounding explains.
+
+    Theorem 4.2 of Bugni et al. (2019) allows no tolerance: the differences that coins
+    leave shrink as the sample grows, but their share of the variance does not.
+    """
     sizes = counts.sum(axis=1, keepdims=True)
     # How far the blocks are from any one share that is within a unit of all counts.
     gap = ((counts - 1) / sizes).max(axis=0) - ((counts + 1) / sizes).min(axis=0)
     spread = np.ptp(counts / sizes, axis=0)
-    return bool(((gap > 0.01) | ((gap > -1e-12) & (spread > 0.2))).any())
+    return bool(((gap > tolerance) | ((gap > -1e-12) & (spread > 0.2))).any())
 
 
 def covariate_cautions(analysis: Analysis) -> list[str]:

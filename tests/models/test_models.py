@@ -260,6 +260,14 @@ def test_fixed_effects_warn_only_where_shares_differ(shared):
     )
 
 
+def test_fixed_effects_warn_of_the_small_imbalance_that_coins_leave():
+    options = {"model": mt.StratifiedModel, "estimator": "fixed-effects"}
+    fit(experiment([(3000, 7001), (3001, 6999)]), **options)
+    with pytest.warns(mt.MtdesignWarning, match="by chance"):
+        results = fit(experiment([(2970, 7030), (3030, 6970)]), **options)
+    assert results.compare().validity.iloc[0] == "may over-reject"
+
+
 def test_example_data_are_seeded():
     for name in mt.datasets.__all__:
         make = getattr(mt.datasets, name)

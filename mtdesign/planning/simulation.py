@@ -9,7 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import check_choice, check_count, check_probability, show, warn
+from mtdesign._messages import (
+    check_choice,
+    check_count,
+    check_probability,
+    first_few,
+    show,
+    warn,
+)
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
 from mtdesign.errors import DesignError, FormulaError
@@ -199,15 +206,18 @@ def _read_procedures(given: Any) -> dict[str, Procedure]:
 
 
 def _report_trouble(batch: Batch, n_simulations: int) -> None:
+    failed: dict[tuple[str, int, str], list[str]] = {}
     for (design, procedure), n_failed in Counter(f[:2] for f in batch.failures).items():
         reason = next(f[2] for f in batch.failures if f[:2] == (design, procedure))
+        failed.setdefault((design, n_failed, reason), []).append(procedure)
+    for (design, n_failed, reason), procedures in failed.items():
         message = (
             f"{n_failed:,} of {n_simulations:,} replications of {show(design)} could "
-            f"not be analysed by {show(procedure)}"
+            f"not be analysed by {first_few(procedures)}"
         )
         if n_failed == n_simulations:
             raise DesignError(f"{message}: {reason}")
-        warn(f"{message}, and are left out of its figures. The first: {reason}")
+        warn(f"{message}, and are left out of the figures. The first: {reason}")
     if batch.warnings:
         warn(
             f"The replications gave {len(batch.warnings):,} warnings. The first: "

@@ -159,10 +159,15 @@ def test_comparison_designs():
 def test_failures_are_counted_and_reported():
     frame = population(np.random.default_rng(0))[:6]
     with pytest.warns(
-        mt.MtdesignWarning, match="of 40 replications of 'coin' could not"
+        mt.MtdesignWarning, match="of 40 replications of 'coin' .* by 'exact', 'HC1',"
     ):
         table = mt.simulate(
-            frame, {"coin": mt.Scheme("bernoulli")}, OUTCOMES, n_simulations=40, rng=0
+            frame,
+            {"coin": mt.Scheme("bernoulli")},
+            OUTCOMES,
+            procedures=["exact", "HC1"],
+            n_simulations=40,
+            rng=0,
         )
     assert 0 < table.n_simulations.iloc[0] < 40
     with pytest.raises(mt.DesignError, match="2 of 2 replications"):

@@ -161,8 +161,8 @@ def cluster_rows(
             OUTCOMES,
             600,
             (2, *seed, i, j),
-            # The power is against a null 1/4 above the truth.
-            effects={1: truth[0] - truth[1] - 0.25} if "power" in measures else None,
+            # For the power, the effect is 1/4 above the null.
+            effects={1: truth[0] - truth[1] + 0.25} if "power" in measures else None,
             truth=truth,
             procedures=procedures,
             cluster="id",

@@ -1,4 +1,8 @@
-"""The simulated populations of the four papers."""
+"""The simulated populations of the four papers.
+
+A starred model is one that a paper's figures imply where its text says otherwise; see
+docs/replication.md. It is compared with the rows of the model of the same number.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,13 +10,21 @@ from scipy import integrate, special, stats
 
 FACTORIAL_ARMS = [(-1, -1), (-1, 1), (1, -1), (1, 1)]
 TUPLES_SLOPES = dict(zip(FACTORIAL_ARMS, (-1, 1, 0.5, 2), strict=True))
+TUPLES_MODELS = (1, 2, 3, "3*", 4, 5, 6, "6*")
+PILOT_MODELS = (1, 2, 3, 4, 5, 6, "6*")
+STRATA_MODELS = (1, 2, 3, "3*", 4, "4*")
+
+
+def number(model):
+    return int(str(model).rstrip("*"))
 
 
 def tuples_model(model, rng):
     """Bai, Liu and Tabord-Meehan (2024), section 4, with no effect: all means are 0."""
     x, noise = rng.normal(size=(2, 1000))
     data = {"x": x}
-    for place, (arm, slope) in enumerate(TUPLES_SLOPES.items()):
+    slopes = TUPLES_SLOPES | ({(-1, -1): -2} if model in ("3*", "6*") else {})
+    for place, (arm, slope) in enumerate(slopes.items()):
         curve = (x**2 - 1) / 3
         mean = {
             1: x,
@@ -20,7 +32,8 @@ def tuples_model(model, rng):
             4: np.sin(slope * x),
             5: np.sin(slope * x) + slope * x / 10 + curve,
         }.get(model, slope * x + curve)
-        data[f"y{place}"] = mean + noise * ((1 + sum(arm)) * x**2 if model == 6 else 1)
+        spread = {6: (1 + sum(arm)) * x**2, "6*": (2 + sum(arm)) * x**2}.get(model, 1)
+        data[f"y{place}"] = mean + spread * noise
     return pd.DataFrame(data)
 
 
@@ -76,11 +89,6 @@ def pairs_model(model, rng):
     return pd.DataFrame({**data, "y0": m0 + noise[0], "y1": m1 + noise[1]})
 
 
-# Each model, and the rows of Bai's Tables 2.1 and 2.2 that it is compared with. The
-# printed Model 6 is symmetric in x1 and x2 and its rows are not; they imply 6*.
-PILOT_MODELS = {1: 1, 2: 2, 3: 3, 4: 4, 5: 5, 6: 6, "6*": 6}
-
-
 def pilot_means(model, data):
     """Bai (2020), section 2.6: each arm's mean outcome given the covariates."""
     x1, x2 = data.x1, data.x2
@@ -125,7 +133,7 @@ _LOG_CURVE_MEAN = integrate.quad(
 def strata_model(model, rng):
     """Bugni, Canay and Shaikh (2019), section 6: the baseline, with no effect."""
     n = 1000  # The text says 500, but the tables' power is out of reach with 500.
-    if model == 4:
+    if number(model) == 4:
         reach, z = 2, rng.uniform(-2, 2, n)
         inner = abs(z) <= 1
         m0, m1 = np.where(inner, z**2, z) - 1 / 6, np.where(inner, z, z**2) - 7 / 6
@@ -135,6 +143,6 @@ def strata_model(model, rng):
         z = reach * (2 * rng.beta(2, 2, n) - 1)
         m0, m1 = z if model == 1 else _log_curve(z) - _LOG_CURVE_MEAN, z
         noise = rng.normal(size=(2, n))
-    noise = noise * (abs(z) if model >= 3 else 1)
+    noise = noise * abs(z) ** {3: 1, 4: 1, "3*": 0.5, "4*": 0.5}.get(model, 0)
     stratum = ((z + reach) / (2 * reach) * 10).astype(int)
     return pd.DataFrame({"stratum": stratum, "y0": m0 + noise[0], "y1": m1 + noise[1]})

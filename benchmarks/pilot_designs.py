@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 from common import print_header, print_row, repeat, workers
-from paper_models import PILOT_MODELS, pilot_experiment, pilot_index, pilot_model
+from paper_models import (
+    PILOT_MODELS,
+    number,
+    pilot_experiment,
+    pilot_index,
+    pilot_model,
+)
 
 import mtdesign as mt
 
@@ -21,8 +27,8 @@ TABLE_2_1 = {
 FORMULAS = ("y ~ 0 + arm + x1 + x2", "y ~ arm + x1 + x2")
 
 
-def loss_ratios(rng, model):
-    data, pilot = pilot_model(model, rng), pilot_experiment(model, rng)
+def loss_ratios(rng, model, n_units):
+    data, pilot = pilot_model(model, rng, n_units), pilot_experiment(model, rng)
     index = pilot_index(model, data)
     blockings = [
         mt.match_from_pilot(data, formula, pilot, method=method)
@@ -32,6 +38,17 @@ def loss_ratios(rng, model):
     blockings.insert(2, mt.match(data, "x1 + x2", metric="euclidean"))
     oracle = mt.blocking_loss(mt.match(data.assign(g=index), "g"), index)
     return [mt.blocking_loss(blocking, index) / oracle for blocking in blockings]
+
+
+def median_ratios(pool, model, n_units, scale=1):
+    stream = 1 + PILOT_MODELS.index(model)
+    ratios = scale * repeat(pool, loss_ratios, N_DRAWS, model, n_units, stream=stream)
+    # Half the span of the order statistics one standard error from the median.
+    step = 0.5 / np.sqrt(N_DRAWS)
+    low, median, high = np.quantile(ratios, [0.5 - step, 0.5, 0.5 + step], axis=0)
+    ours = [f"{m:.2f} ± {e:.2f}" for m, e in zip(median, (high - low) / 2, strict=True)]
+    printed = TABLE_2_1[number(model)]
+    return [f"{o} ({p:.2f})" for o, p in zip(ours, printed, strict=False)] + ours[3:]
 
 
 def pooled_rejects(rng, n_pilot, fraction):
@@ -71,22 +88,13 @@ def main():
         print_header(
             "model", *names, *(f"{name}, with a constant" for name in names[:2])
         )
-        for stream, (model, row) in enumerate(PILOT_MODELS.items(), 1):
-            ratios = repeat(pool, loss_ratios, N_DRAWS, model, stream=stream)
-            # Half the span of the order statistics one standard error from the median.
-            step = 0.5 / np.sqrt(N_DRAWS)
-            low, median, high = np.quantile(
-                ratios, [0.5 - step, 0.5, 0.5 + step], axis=0
-            )
-            ours = [
-                f"{m:.1f} ± {e:.1f}"
-                for m, e in zip(median, (high - low) / 2, strict=True)
-            ]
-            print_row(
-                model,
-                *(f"{o} ({p:.1f})" for o, p in zip(ours, TABLE_2_1[row], strict=False)),
-                *ours[3:],
-            )
+        for model in PILOT_MODELS:
+            print_row(model, *median_ratios(pool, model, 200))
+
+        # What the printed figures imply; see docs/replication.md.
+        print_header("model, 400 units", "plug-in", "2 x penalized", "2 x Euclidean")
+        for model in PILOT_MODELS:
+            print_row(model, *median_ratios(pool, model, 400, [1, 2, 2, 1, 2])[:3])
 
         print_header("pilot's units", "treated fraction", "size of the pooled 5% test")
         for n_pilot, fraction in ((20, 1 / 2), (100, 1 / 2), (100, 1 / 3)):

@@ -87,12 +87,12 @@ def tuples(report):
     }
     rerandomized = {"RE": mt.Scheme("rerandomized", "x")}
     tables = {}
-    for model in report.subset(range(1, 7)):
+    for model in report.subset(models.TUPLES_MODELS):
         run = partial(
             report.simulate,
             partial(models.tuples_model, model),
             outcomes={arm: f"y{place}" for place, arm in enumerate(arms)},
-            seed=(1, model),
+            seed=(1, models.number(model)),
             factors={"a": [-1, 1], "b": [-1, 1]},
             effects=dict(zip(arms, (0, 0.1, 0.2, 0.4), strict=True)),
             truth=dict.fromkeys(arms, 0),
@@ -123,7 +123,7 @@ def tuples(report):
                 report.cell(
                     ratio,
                     errors[0],
-                    printed.TUPLES_3[model - 1, place, column],
+                    printed.TUPLES_3[models.number(model) - 1, place, column],
                     errors[1],
                     ".2f",
                 )
@@ -136,7 +136,7 @@ def tuples(report):
         for (model, table), (place, term) in product(
             tables.items(), enumerate(weights)
         ):
-            theirs = printed.TUPLES_4[model - 1, place, half]
+            theirs = printed.TUPLES_4[models.number(model) - 1, place, half]
             print_row(
                 model,
                 term,
@@ -286,10 +286,11 @@ def pairs(report):
 
 
 EFFECTS = np.array([0, 0.01, 0.02, 0.04])
+EUCLIDEAN = 3  # The column of MPeuc.
 
 
 def pilot_rejections(rng, model):
-    """Test (2.38) under each design. An effect shifts the estimate and nothing else."""
+    """Test under each design. An effect shifts the estimate and nothing else."""
     data, pilot = models.pilot_model(model, rng), models.pilot_experiment(model, rng)
     data = data.assign(
         g=models.pilot_index(model, data),
@@ -304,11 +305,13 @@ def pilot_rejections(rng, model):
         mt.match(data, "x1 + x2", metric="euclidean"),
         *(mt.match(data, column) for column in ("by1", "by2", "x1", "x2")),
     ]
+    # The test is (2.38), but for MPeuc*, which has the adjusted test of Chapter 1.
+    tests = [(blocking, "exact-sum") for blocking in blockings]
     rejections = []
-    for blocking in blockings:
+    for blocking, cov_type in [*tests, (blockings[EUCLIDEAN], "exact-contrast")]:
         frame = mt.randomize(data, [0, 1], blocks=blocking, rng=rng).frame
         y = np.where(frame.arm, frame.y1, frame.y0)
-        results = mt.MatchedTuplesModel(y, frame.arm, frame.block).fit("exact-sum")
+        results = mt.MatchedTuplesModel(y, frame.arm, frame.block).fit(cov_type)
         low, high = results.conf_int().iloc[0]
         rejections.append((low + EFFECTS > 0) | (high + EFFECTS < 0))
     return np.transpose(rejections)
@@ -327,16 +330,15 @@ def pilots(report):
         "by2",
         "MP1",
         "MP2",
+        "MPeuc*",
     )
     n_draws = report.draws(500)
-    for stream, (model, rows) in report.subset(
-        enumerate(models.PILOT_MODELS.items(), 41)
-    ):
+    for stream, model in report.subset(enumerate(models.PILOT_MODELS, 41)):
         rates = repeat(
             report.pool, pilot_rejections, n_draws, model, stream=stream
         ).mean(axis=0)
         for effect, ours, theirs in zip(
-            EFFECTS, rates, printed.PILOTS_2_2[rows - 1], strict=True
+            EFFECTS, rates, printed.PILOTS_2_2[models.number(model) - 1], strict=True
         ):
             # The dissertation gives no count; its figures are multiples of 1 in 10,000.
             print_row(
@@ -344,7 +346,7 @@ def pilots(report):
                 f"{effect:g}",
                 *(
                     report.rate(o, n_draws, t, 10_000)
-                    for o, t in zip(ours, theirs, strict=True)
+                    for o, t in zip(ours, [*theirs, theirs[EUCLIDEAN]], strict=True)
                 ),
             )
 
@@ -371,13 +373,13 @@ def strata(report):
             "SRS": mt.Scheme("bernoulli", **options),
             "SBR": mt.Scheme("complete", **options),
         }
-        for model in report.subset(range(1, 5)):
+        for model in report.subset(models.STRATA_MODELS):
             table = report.simulate(
                 partial(models.strata_model, model),
                 designs,
                 OUTCOMES,
                 1000,
-                (5, number, model),
+                (5, number, models.number(model)),
                 effects={1: 0.2},
                 truth={0: 0, 1: 0},
                 procedures=procedures,
@@ -387,7 +389,7 @@ def strata(report):
             ):
                 rows = zip(
                     table.loc[design].iterrows(),
-                    printed.STRATA_1_AND_5[place, model - 1, i, j],
+                    printed.STRATA_1_AND_5[place, models.number(model) - 1, i, j],
                     strict=True,
                 )
                 print_row(
@@ -409,7 +411,8 @@ def main():
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     arguments = parser.parse_args()
     # The stratified paper's designs have thin strata and unequal shares on purpose.
-    warnings.filterwarnings("ignore", "The replications gave", mt.MtdesignWarning)
+    for expected in ("The replications gave", ".* replications of 'SRS' could not"):
+        warnings.filterwarnings("ignore", expected, mt.MtdesignWarning)
     with workers() as pool:
         report = Report(pool, arguments.quick)
         for name in arguments.only:

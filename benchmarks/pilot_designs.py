@@ -23,32 +23,37 @@ TABLE_2_1 = {
     5: (116.62, 103.72, 501.70),
     6: (342.09, 150.88, 265.06),
 }
-# The dissertation's regressions have no constant; the default formula has one.
-FORMULAS = ("y ~ 0 + arm + x1 + x2", "y ~ arm + x1 + x2")
+FORMULA = "y ~ arm + x1 + x2"
+# The units, the pilot's regression, and a factor on each loss. The second is what the
+# printed figures imply; see docs/replication.md.
+READINGS = {
+    "as described": (200, "y ~ 0 + arm + x1 + x2", (1, 1, 1)),
+    "as implied": (400, FORMULA, (1, 2, 2)),
+}
 
 
-def loss_ratios(rng, model, n_units):
+def loss_ratios(rng, model, n_units, formula, factors):
     data, pilot = pilot_model(model, rng, n_units), pilot_experiment(model, rng)
     index = pilot_index(model, data)
     blockings = [
-        mt.match_from_pilot(data, formula, pilot, method=method)
-        for formula in FORMULAS
-        for method in ("plugin", "penalized")
+        mt.match_from_pilot(data, formula, pilot, method="plugin"),
+        mt.match_from_pilot(data, formula, pilot, method="penalized"),
+        mt.match(data, "x1 + x2", metric="euclidean"),
     ]
-    blockings.insert(2, mt.match(data, "x1 + x2", metric="euclidean"))
     oracle = mt.blocking_loss(mt.match(data.assign(g=index), "g"), index)
-    return [mt.blocking_loss(blocking, index) / oracle for blocking in blockings]
+    losses = [mt.blocking_loss(blocking, index) for blocking in blockings]
+    return np.multiply(losses, factors) / oracle
 
 
-def median_ratios(pool, model, n_units, scale=1):
-    stream = 1 + PILOT_MODELS.index(model)
-    ratios = scale * repeat(pool, loss_ratios, N_DRAWS, model, n_units, stream=stream)
-    # Half the span of the order statistics one standard error from the median.
-    step = 0.5 / np.sqrt(N_DRAWS)
-    low, median, high = np.quantile(ratios, [0.5 - step, 0.5, 0.5 + step], axis=0)
-    ours = [f"{m:.2f} ± {e:.2f}" for m, e in zip(median, (high - low) / 2, strict=True)]
-    printed = TABLE_2_1[number(model)]
-    return [f"{o} ({p:.2f})" for o, p in zip(ours, printed, strict=False)] + ours[3:]
+def print_medians(pool, name, reading):
+    print_header(f"model, {name}", "plug-in", "penalized", "Euclidean")
+    for stream, model in enumerate(PILOT_MODELS, 1):
+        ratios = repeat(pool, loss_ratios, N_DRAWS, model, *reading, stream=stream)
+        # Half the span of the order statistics one standard error from the median.
+        step = 0.5 / np.sqrt(N_DRAWS)
+        low, median, high = np.quantile(ratios, [0.5 - step, 0.5, 0.5 + step], axis=0)
+        cells = zip(median, (high - low) / 2, TABLE_2_1[number(model)], strict=True)
+        print_row(model, *(f"{m:.2f} ± {e:.2f} ({p:.2f})" for m, e, p in cells))
 
 
 def pooled_rejects(rng, n_pilot, fraction):
@@ -57,7 +62,7 @@ def pooled_rejects(rng, n_pilot, fraction):
         pilot_experiment(3, rng, n_pilot),
     )
     blocking = mt.match_from_pilot(
-        data, FORMULAS[1], pilot, method="plugin", treated_fraction=fraction
+        data, FORMULA, pilot, method="plugin", treated_fraction=fraction
     )
     design = mt.randomize(data, [0, 1], blocks=blocking, rng=rng)
     design.frame["y"] = np.where(design.frame.arm, data.y1, data.y0)
@@ -84,17 +89,8 @@ def model_mm(rng, spread):
 
 def main():
     with workers() as pool:
-        names = ("plug-in", "penalized", "Euclidean")
-        print_header(
-            "model", *names, *(f"{name}, with a constant" for name in names[:2])
-        )
-        for model in PILOT_MODELS:
-            print_row(model, *median_ratios(pool, model, 200))
-
-        # What the printed figures imply; see docs/replication.md.
-        print_header("model, 400 units", "plug-in", "2 x penalized", "2 x Euclidean")
-        for model in PILOT_MODELS:
-            print_row(model, *median_ratios(pool, model, 400, [1, 2, 2, 1, 2])[:3])
+        for name, reading in READINGS.items():
+            print_medians(pool, name, reading)
 
         print_header("pilot's units", "treated fraction", "size of the pooled 5% test")
         for n_pilot, fraction in ((20, 1 / 2), (100, 1 / 2), (100, 1 / 3)):

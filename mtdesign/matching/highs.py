@@ -4,6 +4,7 @@ SciPy's own copy of HiGHS prints debugging lines to the user's terminal on some 
 programs, so the solver's package is used directly.
 """
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,32 @@ class Outcome:
     bound: float
     nodes: int
     reduced_costs: Floats
+
+
+def _run_interruptibly(solver: Any) -> None:
+    """Solve in a thread, because Python sees no Ctrl-C while compiled code runs.
+
+    highspy's own handling prints, and returns as if the search had ended by itself.
+    """
+
+    def run() -> None:
+        solver.HandleUserInterrupt = True
+        solver.run()
+        solver.HandleUserInterrupt = False  # Its callbacks would keep the solver alive.
+        # On Windows a thread that still owns HiGHS's workers can hang as it ends.
+        # Older releases have only the second name.
+        getattr(solver, "resetThreadScheduler", solver.resetGlobalScheduler)(False)
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        search = pool.submit(run)
+        while not search.done():
+            wait([search], timeout=0.1)  # Windows cannot interrupt an endless wait.
+        search.result()
+    finally:
+        # HiGHS can take half a minute to notice, so let it wind down on its own.
+        solver.cancelSolve()
+        pool.shutdown(wait=False)
 
 
 def minimize(
@@ -52,7 +79,10 @@ def minimize(
     for name, value in options.items():
         solver.setOptionValue(name, value)
     solver.passModel(program)
-    solver.run()
+    if is_integer is None:
+        solver.run()
+    else:
+        _run_interruptibly(solver)
 
     info, solution = solver.getInfo(), solver.getSolution()
     point = np.array(solution.col_value) if solution.value_valid else None

@@ -51,6 +51,6 @@ class Assignment:
         """Units by block and arm, for the blocks that have any."""
         n_arms = len(self.plan.allocation.counts)
         cells = (self.block * n_arms + self.arm)[self.block >= 0]
-        counts = np.bincount(cells, minlength=(self.block.max() + 1) * n_arms)
-        counts = counts.reshape(-1, n_arms)
+        flat = np.bincount(cells, minlength=(self.block.max() + 1) * n_arms)
+        counts = flat.reshape(-1, n_arms)
         return counts[counts.any(axis=1)]

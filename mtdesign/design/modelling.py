@@ -25,7 +25,7 @@ def model_class(assignment: Assignment) -> type[Model]:
     plan, counts = assignment.plan, assignment.counts
     are_strata = assignment.blocking is None and not mostly_thin(counts)
     if plan.blocks is not None:
-        are_strata = are_strata and counts.mean() >= SMALL_CELL
+        are_strata = are_strata and float(counts.mean()) >= SMALL_CELL
     if are_strata or len(counts) == 1:
         return StratifiedModel
     if plan.allocation.is_factorial:

@@ -358,10 +358,10 @@ def strata(report):
     }
     procedures["fixed-effects"] = {"estimator": "fixed-effects"}
     varying = (20, 25, 30, 35, 40, 60, 65, 70, 75, 80)
-    for place, (number, treated) in report.subset(
+    for place, (table_number, treated) in report.subset(
         enumerate(((1, (30,) * 10), (5, varying)))
     ):
-        title(f"Stratified paper, Table {number}: size and power, in percent")
+        title(f"Stratified paper, Table {table_number}: size and power, in percent")
         print_header(
             "model", "assignment", "measure", *(f"`{name}`" for name in procedures)
         )
@@ -379,7 +379,7 @@ def strata(report):
                 designs,
                 OUTCOMES,
                 1000,
-                (5, number, models.number(model)),
+                (5, table_number, models.number(model)),
                 effects={1: 0.2},
                 truth={0: 0, 1: 0},
                 procedures=procedures,

@@ -70,7 +70,7 @@ def first_few(values: Iterable[Any], limit: int = 5) -> str:
     return f"{text} and {rest:,} more" if rest > 0 else text
 
 
-def count(number: int, noun: str, plural: str | None = None) -> str:
+def count(number: int | np.integer[Any], noun: str, plural: str | None = None) -> str:
     """Write "1 block" or "2 blocks"."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 

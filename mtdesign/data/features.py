@@ -69,7 +69,7 @@ def read_features(
             if gap.all() or (gap.any() and remedy):
                 raise DataError(
                     f"The covariate {show(column)} is missing in "
-                    f"{count(int(gap.sum()), 'row')}: {name_rows(frame, gap)}. "
+                    f"{count(gap.sum(), 'row')}: {name_rows(frame, gap)}. "
                     + (remedy if remedy and not gap.all() else "Leave it out.")
                 )
             known &= ~gap

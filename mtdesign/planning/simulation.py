@@ -1,6 +1,5 @@
 """Monte Carlo comparison of designs and procedures."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -206,10 +205,13 @@ def _read_procedures(given: Any) -> dict[str, Procedure]:
 
 
 def _report_trouble(batch: Batch, n_simulations: int) -> None:
+    reasons: dict[tuple[str, str], list[str]] = {}
+    for design, procedure, reason in batch.failures:
+        reasons.setdefault((design, procedure), []).append(reason)
+    # Procedures that failed alike share one message.
     failed: dict[tuple[str, int, str], list[str]] = {}
-    for (design, procedure), n_failed in Counter(f[:2] for f in batch.failures).items():
-        reason = next(f[2] for f in batch.failures if f[:2] == (design, procedure))
-        failed.setdefault((design, n_failed, reason), []).append(procedure)
+    for (design, procedure), given in reasons.items():
+        failed.setdefault((design, len(given), given[0]), []).append(procedure)
     for (design, n_failed, reason), procedures in failed.items():
         message = (
             f"{n_failed:,} of {n_simulations:,} replications of {show(design)} could "

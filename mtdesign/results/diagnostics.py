@@ -39,12 +39,14 @@ def design_cautions(analysis: Analysis) -> list[str]:
     return cautions
 
 
-def shares_differ(counts: Ints, tolerance: float = 1e-12) -> bool:
+def shares_differ(counts: Ints, *, strict: bool = True) -> bool:
     """Whether the arms' shares differ across blocks by more than rounding explains.
 
-    Theorem 4.2 of Bugni et al. (2019) allows no tolerance: the differences that coins
-    leave shrink as the sample grows, but their share of the variance does not.
+    Theorem 4.2 of Bugni et al. (2019) needs `strict`: the differences that coins leave
+    shrink as the sample grows, but their share of the variance does not. Otherwise
+    shares within a percentage point count as one target share.
     """
+    tolerance = 1e-12 if strict else 0.01
     sizes = counts.sum(axis=1, keepdims=True)
     # How far the blocks are from any one share that is within a unit of all counts.
     gap = ((counts - 1) / sizes).max(axis=0) - ((counts + 1) / sizes).min(axis=0)

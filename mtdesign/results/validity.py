@@ -15,8 +15,7 @@ def validity(analysis: Analysis, cov_type: str, contrast: Floats) -> str:
     """Classify a procedure for one contrast. Without a proof, it may over-reject."""
     cells, units = analysis.cells, analysis.experiment.units
     if analysis.is_stratified:
-        tolerance = 0.01 if cov_type in NAIVE else 1e-12
-        same_shares = not shares_differ(cells.counts, tolerance)
+        same_shares = not shares_differ(cells.counts, strict=cov_type not in NAIVE)
     else:
         shares = cells.counts / cells.block_sizes[:, None]
         same_shares = bool(np.ptp(shares, axis=0).max() < 1e-12)

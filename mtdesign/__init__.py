@@ -2,10 +2,9 @@
 
 from mtdesign import datasets
 from mtdesign._version import __version__
-from mtdesign.design.block_model import MinimaxAllocation, minimax_allocation
-from mtdesign.design.blocking import Blocking, blocking_loss, match
-from mtdesign.design.design import Design
-from mtdesign.design.function_classes import (
+from mtdesign.blocking.blocks import Blocking, blocking_loss, match
+from mtdesign.blocking.minimax.allocation import MinimaxAllocation, minimax_allocation
+from mtdesign.blocking.minimax.function_classes import (
     BoundedLinear,
     Convex,
     Lipschitz,
@@ -13,8 +12,9 @@ from mtdesign.design.function_classes import (
     Monotone,
     Vertices,
 )
-from mtdesign.design.minimax import MinimaxBlocking, match_minimax
-from mtdesign.design.pilot import match_from_pilot
+from mtdesign.blocking.minimax.match import MinimaxBlocking, match_minimax
+from mtdesign.blocking.pilot import match_from_pilot
+from mtdesign.design.design import Design
 from mtdesign.design.randomize import randomize
 from mtdesign.errors import (
     DataError,

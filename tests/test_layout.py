@@ -6,11 +6,22 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["data", "estimation", "matching", "results", "models", "design", "planning"]
+LAYERS = [
+    "data",
+    "estimation",
+    "matching",
+    "inference",
+    "reporting",
+    "results",
+    "models",
+    "blocking",
+    "design",
+    "planning",
+]
 
 
 def imports(folder):
-    for path in folder.glob("*.py"):
+    for path in folder.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield node.module

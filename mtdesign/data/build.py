@@ -10,14 +10,15 @@ import pandas as pd
 from mtdesign._messages import check_choice, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data import attrition
-from mtdesign.data.arms import Arms, read_factors, read_treatment
+from mtdesign.data.arms import Arms
 from mtdesign.data.clusters import cluster_sizes, one_per_cluster
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.features import block_means
-from mtdesign.data.formula import Formula, Term, parse_terms, term_name
+from mtdesign.data.formula import Formula, parse_terms
 from mtdesign.data.frames import name_rows
 from mtdesign.data.labels import Labels, combine, ordered_labels
 from mtdesign.data.terms import Evaluator
+from mtdesign.data.treatment import read_arms
 from mtdesign.errors import DataError, DesignError, FormulaError
 
 ESTIMANDS = ("size-weighted", "equal-weighted")
@@ -49,7 +50,13 @@ def build_experiment(
             "tuple or stratum each row is in, as in 'y ~ arm + block(pair)'."
         )
     evaluator = Evaluator(frame)
-    arms, arm, covariate_terms = read_arms(evaluator, formula, options)
+    arms, arm, covariate_terms = read_arms(
+        evaluator,
+        formula,
+        control=options.control,
+        factors=options.factors,
+        factorial=options.factorial,
+    )
     if options.takeup is not None and len(arms) != 2:
         raise DesignError(
             f"takeup= needs two arms, and {show(arms.name)} has {len(arms)}. "
@@ -92,60 +99,6 @@ def build_experiment(
         match_points=match_points,
         losses=losses,
     )
-
-
-def read_arms(
-    evaluator: Evaluator, formula: Formula, options: Options
-) -> tuple[Arms, Ints, list[Term]]:
-    """Split the plain terms into treatment and covariates, and read the treatment."""
-    terms = list(formula.terms)
-    if not terms:
-        raise FormulaError(
-            "The formula has no treatment. Its first plain term must be the assigned "
-            "arm, as in 'y ~ arm + block(pair)'."
-        )
-    if options.factorial:
-        codes = list(dict.fromkeys(code for term in terms for code in term))
-        if options.factors is not None:
-            codes = _named_factors(evaluator, codes, options.factors)
-        effects = [term for term in terms if set(term) <= set(codes)]
-        if not effects:
-            raise FormulaError(
-                f"The formula has no effect of the factors {first_few(codes)}. "
-                "Add them, as in 'y ~ a * b + block(quad)'."
-            )
-        arms, arm = read_factors(evaluator, codes, effects, options.control)
-    else:
-        codes, effects = [terms[0][0]], [terms[0][:1]]
-        arms, arm = read_treatment(evaluator, codes[0], options.control)
-
-    covariates = [term for term in terms if term not in effects]
-    assigned = {name for code in codes for name in evaluator.inputs(code)}
-    for term in covariates:
-        if any(assigned & set(evaluator.inputs(code)) for code in term):
-            raise FormulaError(
-                f"The term {show(term_name(term))} involves the treatment, so it "
-                "cannot be a covariate. For effects in subgroups use "
-                "results.by('column'), and for crossed treatments FactorialBlocked."
-            )
-        if formula.outcome in term:
-            raise FormulaError(
-                f"The outcome {show(formula.outcome)} is also a covariate. Remove it "
-                "from the right of '~'."
-            )
-    return arms, arm, covariates
-
-
-def _named_factors(
-    evaluator: Evaluator, codes: list[str], factors: Sequence[str]
-) -> list[str]:
-    """Find how the formula spells each named factor: `a` may be there as C(a)."""
-    found = []
-    for name in [factors] if isinstance(factors, str) else factors:
-        inputs = set(evaluator.inputs(name))
-        spellings = [code for code in codes if set(evaluator.inputs(code)) == inputs]
-        found.append(name if name in codes or not spellings else spellings[0])
-    return list(dict.fromkeys(found))
 
 
 def _read_roster(

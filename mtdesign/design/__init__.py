@@ -1,1 +1,1 @@
-"""Forming blocks and drawing the assignment."""
+"""From blocks to a design: the draw, its record and the endline."""

@@ -1,9 +1,7 @@
 """The arms to assign, their shares, and the random draw itself."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
 from itertools import product
 from typing import Any
 
@@ -12,11 +10,10 @@ import pandas as pd
 
 from mtdesign._messages import check_count, first_few, show
 from mtdesign._typing import Ints
+from mtdesign.blocking.shares import by_stratum, whole_counts
 from mtdesign.data.arms import MAX_ARMS
 from mtdesign.data.lookup import find_level
 from mtdesign.errors import DesignError, FormulaError
-
-_LARGEST_DENOMINATOR = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,41 +111,6 @@ def _distinct(labels: Any, what: str) -> list[Any]:
             f"{first_few(found)}. For unequal counts write {{'none': 2, 'cash': 1}}."
         )
     return found
-
-
-def whole_counts(shares: list[Any], what: str) -> list[int]:
-    """Return the smallest whole counts that have the given positive shares."""
-    if all(isinstance(share, int | np.integer) and share > 0 for share in shares):
-        return [int(share) for share in shares]
-    try:
-        values = np.array(shares, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if (values > 0).all() and (values % 1 == 0).all():
-        return values.astype(int).tolist()
-    if not ((values > 0).all() and abs(values.sum() - 1) < 1e-9):
-        raise DesignError(
-            f"{what} needs positive whole counts, or positive shares that sum to 1, "
-            f"not {first_few(shares)}."
-        )
-    fractions = [Fraction(v).limit_denominator(_LARGEST_DENOMINATOR) for v in values]
-    if abs(np.array(fractions, dtype=float) - values).max() > 1e-9:
-        raise DesignError(
-            f"The shares {first_few(shares)} in {what} are not ratios of small whole "
-            "numbers. Write a third as 1 / 3, or give counts."
-        )
-    denominator = math.lcm(*(fraction.denominator for fraction in fractions))
-    return [int(fraction * denominator) for fraction in fractions]
-
-
-def by_stratum(
-    given: Mapping[Any, Any], strata: pd.Index, option: str
-) -> dict[int, Any]:
-    """Key a mapping by each stratum's place."""
-    levels = strata.tolist()
-    return {
-        find_level(k, levels, f"a stratum for {option}"): v for k, v in given.items()
-    }
 
 
 def stratum_counts(

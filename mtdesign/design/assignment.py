@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Ints
-from mtdesign.design.blocking import Blocking
+from mtdesign.blocking.blocks import Blocking
 from mtdesign.design.plan import Plan
 
 

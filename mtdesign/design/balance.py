@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import arm_text
+from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.data.features import Features, group_means, read_features
 from mtdesign.data.formula import Term
 from mtdesign.data.terms import Evaluator
 from mtdesign.data.values import is_numeric
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.baseline import Columns, read_terms
 from mtdesign.errors import DataError
 from mtdesign.estimation.sums import group_sums
-from mtdesign.results import plots
+from mtdesign.reporting import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

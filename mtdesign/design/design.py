@@ -7,18 +7,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mtdesign._messages import count
-from mtdesign.data.frames import as_frame, find_column
-from mtdesign.data.terms import Evaluator
+from mtdesign.blocking.baseline import Columns
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.balance import balance_table, plot_balance
-from mtdesign.design.baseline import Columns
-from mtdesign.design.endline import join_endline
+from mtdesign.design.endline import outcome_frame
 from mtdesign.design.modelling import build_model
 from mtdesign.design.plan import make_record
 from mtdesign.design.report import design_summary
-from mtdesign.errors import FormulaError
 from mtdesign.models.base import Model
-from mtdesign.results.render import TextSummary
+from mtdesign.reporting.render import TextSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,19 +96,9 @@ class Design:
         model
             Call its `fit`.
         """
-        if not isinstance(outcome, str) or isinstance(data, str):
-            raise FormulaError(
-                "Call design.model('outcome', endline), the column first."
-            )
-        endline = as_frame(self.frame if data is None else data)
-        if "~" in outcome and find_column(endline, outcome) is None:
-            raise FormulaError(
-                "Give only the outcome: the design supplies the arms and blocks, and "
-                "covariates= the rest."
-            )
-        codes = [code for code in (outcome, options.get("takeup")) if code is not None]
-        measured = [name for code in codes for name in Evaluator(endline).inputs(code)]
-        frame = join_endline(self._assignment, endline, measured)
+        frame = outcome_frame(
+            self._assignment, self.frame, data, outcome, covariates, options
+        )
         return build_model(self._assignment, frame, outcome, covariates, options)
 
     def summary(self) -> TextSummary:

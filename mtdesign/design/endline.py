@@ -7,12 +7,35 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Ints
-from mtdesign.data.frames import find_column, get_column, name_rows
+from mtdesign.blocking.blocks import unchanged_columns
+from mtdesign.data.frames import as_frame, find_column, get_column, name_rows
 from mtdesign.data.labels import label_text
+from mtdesign.data.terms import Evaluator
 from mtdesign.data.values import distinct_values, is_missing
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.blocking import unchanged_columns
-from mtdesign.errors import DataError
+from mtdesign.errors import DataError, FormulaError
+
+
+def outcome_frame(
+    assignment: Assignment,
+    own_frame: pd.DataFrame,
+    data: Any,
+    outcome: str,
+    covariates: Any,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """Check the arguments of `Design.model`, and return the rows to analyse."""
+    if not isinstance(outcome, str) or isinstance(data, str):
+        raise FormulaError("Call design.model('outcome', endline), the column first.")
+    endline = as_frame(own_frame if data is None else data)
+    if "~" in outcome and find_column(endline, outcome) is None:
+        raise FormulaError(
+            "Give only the outcome: the design supplies the arms and blocks, and "
+            "covariates= the rest."
+        )
+    codes = [code for code in (outcome, options.get("takeup")) if code is not None]
+    measured = [name for code in codes for name in Evaluator(endline).inputs(code)]
+    return join_endline(assignment, endline, measured)
 
 
 def join_endline(

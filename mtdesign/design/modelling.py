@@ -7,17 +7,17 @@ from typing import Any
 import pandas as pd
 
 from mtdesign._messages import count, first_few, warn
+from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.data.blocks import mostly_thin
 from mtdesign.data.frames import find_column
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.baseline import Columns, read_terms
 from mtdesign.errors import FormulaError
 from mtdesign.models.base import Model
 from mtdesign.models.cluster_pairs import ClusterPairsModel
 from mtdesign.models.factorial import FactorialBlocked
 from mtdesign.models.stratified import StratifiedModel
 from mtdesign.models.tuples import MatchedTuplesModel
-from mtdesign.results.summary import SMALL_CELL
+from mtdesign.reporting.summary import SMALL_CELL
 
 
 def model_class(assignment: Assignment) -> type[Model]:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._version import __version__
+from mtdesign.blocking.baseline import Columns
+from mtdesign.blocking.blocks import Blocking
 from mtdesign.design.allocation import Allocation
-from mtdesign.design.baseline import Columns
-from mtdesign.design.blocking import Blocking
 
 RECORD_FORMAT = 1
 

@@ -9,6 +9,14 @@ import pandas as pd
 
 from mtdesign._messages import check_choice, check_count, first_few, show
 from mtdesign._typing import Floats, Ints, Seed
+from mtdesign.blocking.baseline import (
+    Columns,
+    matching_features,
+    matching_points,
+    read_groups,
+    read_ids,
+)
+from mtdesign.blocking.blocks import Blocking, aligned, block_points
 from mtdesign.data.clusters import one_per_cluster
 from mtdesign.data.features import Features
 from mtdesign.data.frames import as_frame, get_column
@@ -16,14 +24,6 @@ from mtdesign.data.labels import Labels, ordered_labels
 from mtdesign.data.values import as_numbers
 from mtdesign.design import allocation as alloc
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.baseline import (
-    Columns,
-    matching_features,
-    matching_points,
-    read_groups,
-    read_ids,
-)
-from mtdesign.design.blocking import Blocking, aligned, block_points
 from mtdesign.design.design import Design
 from mtdesign.design.plan import Plan
 from mtdesign.errors import DataError, DesignError, FormulaError

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mtdesign._messages import arm_text, count
+from mtdesign.blocking.baseline import Columns
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.balance import balance_table, default_terms
-from mtdesign.design.baseline import Columns
 from mtdesign.design.modelling import model_class
-from mtdesign.results.render import Table, TextSummary, number, span
+from mtdesign.reporting.render import Table, TextSummary, number, span
 
 
 def design_summary(assignment: Assignment) -> TextSummary:

@@ -15,11 +15,11 @@ from mtdesign.data.frames import as_frame
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.matched import MatchedEstimator
+from mtdesign.inference import diagnostics
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import Contrasts
 from mtdesign.matching.metrics import embed
 from mtdesign.matching.neighbours import thin_block_order
-from mtdesign.results import diagnostics
-from mtdesign.results.analysis import Analysis
-from mtdesign.results.contrasts import Contrasts
 from mtdesign.results.results import ExperimentResults, fit_and_warn
 
 

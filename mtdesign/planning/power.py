@@ -15,9 +15,9 @@ from mtdesign.data.arms import factor_signs
 from mtdesign.design.allocation import Allocation, read_allocation
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.estimation.estimate import sums_to_zero
-from mtdesign.results import plots
-from mtdesign.results.render import Table, TextSummary, number
-from mtdesign.results.summary import FEW_BLOCKS
+from mtdesign.reporting import plots
+from mtdesign.reporting.render import Table, TextSummary, number
+from mtdesign.reporting.summary import FEW_BLOCKS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from mtdesign._typing import Floats
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.modelling import build_model
 from mtdesign.errors import DesignError
+from mtdesign.inference.distributions import critical_value
 from mtdesign.planning.population import Population
 from mtdesign.planning.schemes import BlockMaker, Scheme, assign
-from mtdesign.results.effects import critical_value
 from mtdesign.results.results import ExperimentResults
 
 _OUTCOME_COLUMN = "observed_outcome"

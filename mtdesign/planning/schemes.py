@@ -10,18 +10,18 @@ from scipy import special
 
 from mtdesign._messages import check_choice, check_count, check_probability
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.arms import factor_signs
-from mtdesign.data.labels import Labels
-from mtdesign.data.lookup import find_level
-from mtdesign.design.allocation import Allocation, draw_within, read_allocation
-from mtdesign.design.assignment import Assignment
-from mtdesign.design.baseline import (
+from mtdesign.blocking.baseline import (
     Columns,
     matching_features,
     matching_points,
     read_ids,
 )
-from mtdesign.design.blocking import Blocking
+from mtdesign.blocking.blocks import Blocking
+from mtdesign.data.arms import factor_signs
+from mtdesign.data.labels import Labels
+from mtdesign.data.lookup import find_level
+from mtdesign.design.allocation import Allocation, draw_within, read_allocation
+from mtdesign.design.assignment import Assignment
 from mtdesign.design.randomize import randomize
 from mtdesign.errors import FormulaError
 

@@ -19,10 +19,10 @@ from mtdesign._messages import (
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
 from mtdesign.errors import DesignError, FormulaError
+from mtdesign.inference.procedures import available
 from mtdesign.planning.population import read_population
 from mtdesign.planning.replication import Batch, Procedure, Study
 from mtdesign.planning.schemes import BlockMaker, Scheme
-from mtdesign.results.procedures import available
 
 T = TypeVar("T")
 

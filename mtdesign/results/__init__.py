@@ -1,1 +1,1 @@
-"""Fitted results: their tests, comparisons, summaries and plots."""
+"""The public result classes, which connect inference to reporting."""

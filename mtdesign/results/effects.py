@@ -5,32 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.base.wrapper import ResultsWrapper
 
-from mtdesign._messages import check_probability, warn
+from mtdesign._messages import warn
 from mtdesign._typing import Floats
-from mtdesign.results import hypotheses
-from mtdesign.results.render import TextSummary
+from mtdesign.inference import hypotheses
+from mtdesign.inference.distributions import critical_value, two_sided_pvalues
+from mtdesign.reporting.render import TextSummary
 
 ZERO_VARIANCE = (
     "The estimated variance of {} is zero, so the statistic and p-value are NaN: the "
     "outcome is constant, or its contrast is the same in every block. "
     "randomization_test() still applies."
 )
-
-
-def critical_value(alpha: float, df: float | None) -> float:
-    """Return the two-sided critical value of the normal or Student's t."""
-    check_probability("alpha", alpha)
-    return float(
-        -special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2)
-    )
-
-
-def two_sided_pvalues(statistics: Floats, df: float | None) -> Floats:
-    tail = -abs(statistics)
-    return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
 
 
 class Effects(ResultsWrapper, ABC):

@@ -8,9 +8,9 @@ import pandas as pd
 from mtdesign._messages import first_few
 from mtdesign._typing import Floats
 from mtdesign.errors import DesignError
-from mtdesign.results import plots
+from mtdesign.reporting import plots
+from mtdesign.reporting.render import Table, TextSummary, effects_table, number
 from mtdesign.results.effects import Effects
-from mtdesign.results.render import Table, TextSummary, effects_table, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -23,11 +23,11 @@ from mtdesign.estimation.estimate import sums_to_zero
 from mtdesign.estimation.inversion import NullDraws
 from mtdesign.estimation.permutation import Problem, draw_moments
 from mtdesign.estimation.redraws import exchangeable_arms, unit_effect
-from mtdesign.results import plots
-from mtdesign.results.analysis import Analysis
-from mtdesign.results.contrasts import Contrasts
-from mtdesign.results.fitted import fit_contrasts
-from mtdesign.results.render import Table, TextSummary, number
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import Contrasts
+from mtdesign.inference.fitted import fit_contrasts
+from mtdesign.reporting import plots
+from mtdesign.reporting.render import Table, TextSummary, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,20 +12,25 @@ from mtdesign._typing import Seed
 from mtdesign.data.lookup import find_level
 from mtdesign.data.subgroups import read_subgroups
 from mtdesign.errors import DesignError
-from mtdesign.results import diagnostics, plots, procedures, summary
-from mtdesign.results.analysis import Analysis
-from mtdesign.results.contrasts import Contrasts, conditional_contrasts, read_contrasts
-from mtdesign.results.effects import ZERO_VARIANCE, Effects
-from mtdesign.results.fitted import comparison, fit_contrasts
-from mtdesign.results.pooling import PooledResults
-from mtdesign.results.randomization import RandomizationResult, run_test
-from mtdesign.results.render import (
+from mtdesign.inference import diagnostics, procedures
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import (
+    Contrasts,
+    conditional_contrasts,
+    read_contrasts,
+)
+from mtdesign.inference.fitted import comparison, fit_contrasts
+from mtdesign.reporting import plots, summary
+from mtdesign.reporting.render import (
     Table,
     TextSummary,
     effects_table,
     number,
     probability,
 )
+from mtdesign.results.effects import ZERO_VARIANCE, Effects
+from mtdesign.results.pooling import PooledResults
+from mtdesign.results.randomization import RandomizationResult, run_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 import pytest
 
-from mtdesign.matching import highs
+from mtdesign.matching.minimax import highs
 
 
 def solve_small_program():

@@ -130,7 +130,7 @@ def test_validity_depends_on_the_design(blocks, formula, model, conservative):
 
 
 def test_comparisons_are_computed_only_when_asked_for(monkeypatch):
-    monkeypatch.setattr("mtdesign.results.analysis.regression_estimate", None)
+    monkeypatch.setattr("mtdesign.inference.analysis.regression_estimate", None)
     results = fit(experiment(MIXED))
     assert results.conf_int().shape == (2, 2)
     with pytest.raises(TypeError):

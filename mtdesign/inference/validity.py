@@ -4,9 +4,9 @@ import numpy as np
 
 from mtdesign._typing import Floats
 from mtdesign.estimation.stratified import StratifiedEstimator
-from mtdesign.results.analysis import Analysis
-from mtdesign.results.diagnostics import shares_differ
-from mtdesign.results.procedures import NAIVE
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.diagnostics import shares_differ
+from mtdesign.inference.procedures import NAIVE
 
 EXACT, CONSERVATIVE, OVER_REJECTS = "exact", "conservative", "may over-reject"
 

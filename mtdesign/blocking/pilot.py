@@ -17,15 +17,15 @@ from mtdesign._messages import (
     warn,
 )
 from mtdesign._typing import Floats
-from mtdesign.data.build import Options, read_arms
+from mtdesign.blocking.baseline import Columns, read_groups
+from mtdesign.blocking.blocks import Blocking, block_points
+from mtdesign.blocking.shares import by_stratum, whole_counts
 from mtdesign.data.formula import Term, parse_formula, term_name
 from mtdesign.data.frames import as_frame, get_column, name_rows
 from mtdesign.data.labels import Labels
 from mtdesign.data.terms import Evaluator
+from mtdesign.data.treatment import read_arms
 from mtdesign.data.values import is_categorical, plain_column
-from mtdesign.design.allocation import by_stratum, whole_counts
-from mtdesign.design.baseline import Columns, read_groups
-from mtdesign.design.blocking import Blocking, block_points
 from mtdesign.errors import DataError, DesignError, FormulaError
 from mtdesign.estimation.sums import independent_columns
 
@@ -95,7 +95,7 @@ def match_from_pilot(
     sizes = [sum(whole_counts([1 - f, f], "treated_fraction")) for f in fractions]
 
     evaluator = Evaluator(pilot)
-    arms, arm, terms = read_arms(evaluator, parsed, Options(control=control))
+    arms, arm, terms = read_arms(evaluator, parsed, control=control)
     if len(arms) != 2 or not terms:
         raise DesignError(
             "The pilot's formula needs a two-arm treatment and then the covariates, as "

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from mtdesign._typing import Floats, Ints
-from mtdesign.matching.highs import Outcome, minimize
-from mtdesign.matching.worst_case import (
+from mtdesign.matching.minimax.highs import Outcome, minimize
+from mtdesign.matching.minimax.worst_case import (
     TOLERANCE,
     Adversary,
     WorstCase,

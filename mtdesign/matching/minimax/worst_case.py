@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import helmert
 
 from mtdesign._typing import Floats, Ints
-from mtdesign.matching.highs import minimize
+from mtdesign.matching.minimax.highs import minimize
 
 TOLERANCE = 1e-7
 _MAX_REFINEMENTS = 60

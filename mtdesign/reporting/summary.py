@@ -6,12 +6,12 @@ from mtdesign._messages import arm_text, count
 from mtdesign.data.attrition import EMPTY_ROW
 from mtdesign.estimation.matched import MatchedEstimator
 from mtdesign.estimation.stratified import StratifiedEstimator
-from mtdesign.results import diagnostics, procedures
-from mtdesign.results.analysis import Analysis
-from mtdesign.results.contrasts import Contrasts
-from mtdesign.results.fitted import comparison
-from mtdesign.results.render import Table, number, span
-from mtdesign.results.validity import OVER_REJECTS
+from mtdesign.inference import diagnostics, procedures
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import Contrasts
+from mtdesign.inference.fitted import comparison
+from mtdesign.inference.validity import OVER_REJECTS
+from mtdesign.reporting.render import Table, number, span
 
 # Bai, Liu, Shaikh and Tabord-Meehan (2023), section 5, draw the line here.
 FEW_BLOCKS = 50

@@ -8,8 +8,8 @@ import pytest
 from scipy.spatial import HalfspaceIntersection
 
 import mtdesign as mt
-from mtdesign.matching import minimax
-from mtdesign.matching.worst_case import DifferenceBounds, loss_directions
+from mtdesign.matching.minimax import search as minimax
+from mtdesign.matching.minimax.worst_case import DifferenceBounds, loss_directions
 
 
 def stratifications(units, largest):

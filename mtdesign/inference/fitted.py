@@ -9,12 +9,12 @@ import pandas as pd
 from mtdesign._messages import check_choice, first_few
 from mtdesign._typing import Floats
 from mtdesign.errors import DesignError
-from mtdesign.results import procedures
-from mtdesign.results.analysis import Analysis
-from mtdesign.results.contrasts import Contrasts
-from mtdesign.results.effects import critical_value, two_sided_pvalues
-from mtdesign.results.hypotheses import studentize
-from mtdesign.results.validity import validity
+from mtdesign.inference import procedures
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import Contrasts
+from mtdesign.inference.distributions import critical_value, two_sided_pvalues
+from mtdesign.inference.hypotheses import studentize
+from mtdesign.inference.validity import validity
 
 
 @dataclass(frozen=True, eq=False)

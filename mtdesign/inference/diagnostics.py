@@ -8,7 +8,7 @@ from mtdesign.data.attrition import describe_losses
 from mtdesign.errors import DesignError
 from mtdesign.estimation.estimator import Sample
 from mtdesign.estimation.stratified import StratifiedEstimator
-from mtdesign.results.analysis import Analysis
+from mtdesign.inference.analysis import Analysis
 
 # Staiger and Stock's (1997) rule of thumb for the first-stage F statistic.
 WEAK_FIRST_STAGE = 10

@@ -13,7 +13,11 @@ from mtdesign._typing import Floats
 from mtdesign.data.features import Features
 from mtdesign.data.lookup import numbers_by_name
 from mtdesign.errors import DesignError, FormulaError
-from mtdesign.matching.worst_case import Adversary, DifferenceBounds, ListedVertices
+from mtdesign.matching.minimax.worst_case import (
+    Adversary,
+    DifferenceBounds,
+    ListedVertices,
+)
 
 MAX_SEARCHED_UNITS = 16
 MAX_UNCERTAIN_SLOPES = 16

@@ -19,7 +19,7 @@ from mtdesign.estimation.estimate import (
 from mtdesign.estimation.estimator import Estimator, Sample, prepare_sample
 from mtdesign.estimation.naive import Rows, regression_estimate
 from mtdesign.estimation.stratified import StratifiedEstimator
-from mtdesign.results import procedures
+from mtdesign.inference import procedures
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,15 @@ import pandas as pd
 
 from mtdesign._messages import check_choice, check_count, count, first_few
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.frames import as_frame
-from mtdesign.data.labels import Labels, ordered_labels
-from mtdesign.data.values import as_numbers
-from mtdesign.design.baseline import (
+from mtdesign.blocking.baseline import (
     Columns,
     matching_features,
     matching_points,
     read_groups,
 )
+from mtdesign.data.frames import as_frame
+from mtdesign.data.labels import Labels, ordered_labels
+from mtdesign.data.values import as_numbers
 from mtdesign.errors import DataError, DesignError
 from mtdesign.matching.metrics import total_distance
 from mtdesign.matching.neighbours import neighbour_order

@@ -9,19 +9,19 @@ import numpy as np
 from mtdesign._messages import check_choice, check_count
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
+from mtdesign.blocking.baseline import Columns, read_terms
+from mtdesign.blocking.blocks import Blocking, number_blocks
+from mtdesign.blocking.minimax.function_classes import FunctionClass
 from mtdesign.data.features import read_features
 from mtdesign.data.frames import as_frame
 from mtdesign.data.terms import Evaluator
-from mtdesign.design.baseline import Columns, read_terms
-from mtdesign.design.blocking import Blocking, number_blocks
-from mtdesign.design.function_classes import FunctionClass
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.matching.line import sorted_blocks
 from mtdesign.matching.metrics import embed, total_distance
-from mtdesign.matching.minimax import MinimaxSearch, Solution
+from mtdesign.matching.minimax.search import MinimaxSearch, Solution
+from mtdesign.matching.minimax.worst_case import Adversary, block_losses
 from mtdesign.matching.neighbours import thin_block_order
 from mtdesign.matching.pairs import pair
-from mtdesign.matching.worst_case import Adversary, block_losses
 
 MAX_UNITS = 200
 MAX_CANDIDATES = 30_000

@@ -1,0 +1,1 @@
+"""From a baseline frame to blocks: by matching, from a pilot or by minimax."""

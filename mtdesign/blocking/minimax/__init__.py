@@ -1,0 +1,1 @@
+"""Designs that do best in the worst case."""

@@ -1,0 +1,1 @@
+"""From an experiment and its estimator to numbers: procedures, tests, diagnostics."""

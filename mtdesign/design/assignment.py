@@ -8,6 +8,8 @@ import pandas as pd
 
 from mtdesign._typing import Ints
 from mtdesign.blocking.blocks import Blocking
+from mtdesign.data.frames import get_column
+from mtdesign.data.labels import ordered_labels
 from mtdesign.design.plan import Plan
 
 
@@ -25,6 +27,8 @@ class Assignment:
         Each row's unit: itself, or its cluster.
     block, arm
         One code for each unit; -1 for none.
+    ratios, ratio_of
+        Rows of whole numbers in proportion to the arms' probabilities, and each unit's.
     """
 
     baseline: pd.DataFrame
@@ -34,6 +38,8 @@ class Assignment:
     unit: Ints
     block: Ints
     arm: Ints
+    ratios: Ints
+    ratio_of: Ints
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -48,9 +54,17 @@ class Assignment:
 
     @cached_property
     def counts(self) -> Ints:
-        """Units by block and arm, for the blocks that have any."""
+        """Units by block and arm."""
         n_arms = len(self.plan.allocation.counts)
         cells = (self.block * n_arms + self.arm)[self.block >= 0]
         flat = np.bincount(cells, minlength=(self.block.max() + 1) * n_arms)
-        counts = flat.reshape(-1, n_arms)
-        return counts[counts.any(axis=1)]
+        return flat.reshape(-1, n_arms)
+
+    @cached_property
+    def block_labels(self) -> pd.Index:
+        """What `frame` calls each block."""
+        if not self.plan.keeps_block_column:
+            return pd.RangeIndex(1, len(self.counts) + 1)
+        return ordered_labels(get_column(self.baseline, "block")).levels[
+            : len(self.counts)
+        ]

@@ -8,12 +8,13 @@ import pandas as pd
 
 from mtdesign._messages import count
 from mtdesign.blocking.baseline import Columns
+from mtdesign.design.analysis.balance import balance_table, plot_balance
+from mtdesign.design.analysis.block_column import with_pools
+from mtdesign.design.analysis.model_choice import build_model, pooling_for
+from mtdesign.design.analysis.summary import design_summary
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.balance import balance_table, plot_balance
 from mtdesign.design.endline import outcome_frame
-from mtdesign.design.modelling import build_model
 from mtdesign.design.plan import make_record
-from mtdesign.design.report import design_summary
 from mtdesign.models.base import Model
 from mtdesign.reporting.render import TextSummary
 
@@ -78,6 +79,9 @@ class Design:
     ) -> Model:
         """Build the model that matches this design, on the endline data.
 
+        Leftovers that had the same probabilities are analysed as one more block, if
+        they hold every arm. So are blocks that were too small to be sure of every arm.
+
         Parameters
         ----------
         outcome : str
@@ -96,10 +100,11 @@ class Design:
         model
             Call its `fit`.
         """
-        frame = outcome_frame(
-            self._assignment, self.frame, data, outcome, covariates, options
-        )
-        return build_model(self._assignment, frame, outcome, covariates, options)
+        assignment = self._assignment
+        pooling = pooling_for(assignment, options)
+        marked = with_pools(assignment, pooling)
+        frame = outcome_frame(marked, self.frame, data, outcome, covariates, options)
+        return build_model(assignment, pooling, frame, outcome, covariates, options)
 
     def summary(self) -> TextSummary:
         """Return a printable report of the design and its balance."""
@@ -122,7 +127,8 @@ class Design:
         return plot_balance(self.balance(on), ax)
 
     def __repr__(self) -> str:
-        n_blocks, n_arms = self._assignment.counts.shape
+        counts = self._assignment.counts
+        n_blocks, n_arms = counts.any(axis=1).sum(), counts.shape[1]
         return f"<Design: {n_arms} arms in {count(n_blocks, 'block')}>"
 
     def _repr_html_(self) -> str:

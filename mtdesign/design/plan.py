@@ -49,6 +49,11 @@ class Plan:
         """Whether the user's own column `block` holds the blocks."""
         return isinstance(self.blocks, str) and self.blocks == "block"
 
+    @property
+    def noun(self) -> str:
+        """What is randomized."""
+        return "unit" if self.cluster is None else "cluster"
+
     def options(self) -> dict[str, Any]:
         """Return the keywords that repeat the call, apart from data and seed."""
         allocation = self.allocation

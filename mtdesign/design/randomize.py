@@ -168,7 +168,11 @@ def randomize(
     arm, block = _draw(plan, block, strata.codes, counts)
     unit = np.empty(len(frame), dtype=np.intp)
     unit[order] = units.codes
-    return Design(Assignment(frame.copy(), plan, blocking, order, unit, block, arm))
+    return Design(
+        Assignment(
+            frame.copy(), plan, blocking, order, unit, block, arm, counts, strata.codes
+        )
+    )
 
 
 def _seed(rng: Seed) -> int:

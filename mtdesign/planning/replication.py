@@ -9,8 +9,9 @@ import numpy as np
 
 from mtdesign._messages import collect_warnings
 from mtdesign._typing import Floats
+from mtdesign.design.analysis.block_column import with_pools
+from mtdesign.design.analysis.model_choice import build_model, pooling_for
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.modelling import build_model
 from mtdesign.errors import DesignError
 from mtdesign.inference.distributions import critical_value
 from mtdesign.planning.population import Population
@@ -97,17 +98,18 @@ class Study:
         column = np.array(
             [labels.index(label) for label in design.plan.allocation.labels]
         )
-        frame = design.frame.copy(deep=False)
-        frame[_OUTCOME_COLUMN] = outcomes[
-            np.arange(len(frame)), column[design.arm[design.unit]]
-        ]
+        observed = outcomes[np.arange(len(outcomes)), column[design.arm[design.unit]]]
         models = {}
         for label, procedure in self.procedures.items():
             key = repr((procedure.covariates, procedure.options))
             try:
                 if key not in models:
+                    pooling = pooling_for(design, procedure.options)
+                    frame = with_pools(design, pooling).frame.copy(deep=False)
+                    frame[_OUTCOME_COLUMN] = observed
                     models[key] = build_model(
                         design,
+                        pooling,
                         frame,
                         _OUTCOME_COLUMN,
                         procedure.covariates,

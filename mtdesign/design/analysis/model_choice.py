@@ -6,12 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from mtdesign._messages import count, first_few, warn
+from mtdesign._messages import first_few
+from mtdesign._typing import Ints
 from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.data.blocks import mostly_thin
 from mtdesign.data.frames import find_column
+from mtdesign.design.analysis.block_column import analysed_rows
+from mtdesign.design.analysis.pooling import Pooling, pool_blocks
 from mtdesign.design.assignment import Assignment
-from mtdesign.errors import FormulaError
+from mtdesign.errors import DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.models.cluster_pairs import ClusterPairsModel
 from mtdesign.models.factorial import FactorialBlocked
@@ -20,9 +23,14 @@ from mtdesign.models.tuples import MatchedTuplesModel
 from mtdesign.reporting.summary import SMALL_CELL
 
 
-def model_class(assignment: Assignment) -> type[Model]:
+def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
+    """Pool as the options allow: "drop" and "raise" want short blocks as they are."""
+    return pool_blocks(assignment, options.get("incomplete") not in ("drop", "raise"))
+
+
+def model_class(assignment: Assignment, counts: Ints) -> type[Model]:
     """Choose the stratified model for large, unmatched blocks, else a matched one."""
-    plan, counts = assignment.plan, assignment.counts
+    plan = assignment.plan
     are_strata = assignment.blocking is None and not mostly_thin(counts)
     if plan.blocks is not None:
         are_strata = are_strata and float(counts.mean()) >= SMALL_CELL
@@ -36,6 +44,7 @@ def model_class(assignment: Assignment) -> type[Model]:
 
 def build_model(
     assignment: Assignment,
+    pooling: Pooling,
     frame: pd.DataFrame,
     outcome: str,
     covariates: Columns | None,
@@ -43,7 +52,13 @@ def build_model(
 ) -> Model:
     """Build the model on a frame that has both the assignment and the outcome."""
     plan, levels = assignment.plan, assignment.plan.allocation.levels
-    model: Any = model_class(assignment)
+    counts = pooling.counts[pooling.counts.all(axis=1)]
+    if len(counts) == 0:
+        raise DesignError(
+            "The draw left every block without some arm, so no effect can be "
+            "estimated. Randomize more units, or in larger blocks."
+        )
+    model: Any = model_class(assignment, counts)
     unknown = sorted(
         set(options) - set(inspect.signature(model.from_formula).parameters)
     )
@@ -70,16 +85,5 @@ def build_model(
     if plan.allocation.is_factorial:
         defaults = {"control": lows, "factors": list(lows)}
     formula = f"{quoted(outcome)} ~ {' + '.join(terms)}"
-    rows = _in_blocks(frame, next(iter(levels)))
+    rows = analysed_rows(assignment, pooling, frame)
     return model.from_formula(formula, rows, **(defaults | options))
-
-
-def _in_blocks(frame: pd.DataFrame, arm: str) -> pd.DataFrame:
-    is_assigned = frame[arm].notna().to_numpy()
-    inside = is_assigned & frame["block"].notna().to_numpy()
-    if n_leftovers := int(is_assigned.sum() - inside.sum()):
-        warn(
-            f"The analysis leaves out {count(n_leftovers, 'leftover row')}: assigned, "
-            "but in no block, so there is nothing to compare with."
-        )
-    return frame if inside.all() else frame[inside]

@@ -4,15 +4,17 @@ import numpy as np
 
 from mtdesign._messages import arm_text, count
 from mtdesign.blocking.baseline import Columns
+from mtdesign.design.analysis.balance import balance_table, default_terms
+from mtdesign.design.analysis.model_choice import model_class
+from mtdesign.design.analysis.pooling import pool_blocks
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.balance import balance_table, default_terms
-from mtdesign.design.modelling import model_class
 from mtdesign.reporting.render import Table, TextSummary, number, span
 
 
 def design_summary(assignment: Assignment) -> TextSummary:
     plan, counts, blocking = assignment.plan, assignment.counts, assignment.blocking
-    noun = "unit" if plan.cluster is None else "cluster"
+    counts, pooling = counts[counts.any(axis=1)], pool_blocks(assignment)
+    noun = plan.noun
     kind = "by coin" if plan.method == "bernoulli" else "in fixed counts"
     facts = {
         "Randomized": f"{count(len(assignment.arm), noun)}, {kind}",
@@ -29,11 +31,16 @@ def design_summary(assignment: Assignment) -> TextSummary:
     if n_left := int((assignment.block < 0).sum()):
         fate = (
             "assigned, but left out of the analysis"
+            if pooling.is_left_out.any()
+            else "assigned, and analysed together"
             if plan.leftovers == "assign"
             else "unassigned"
         )
         facts["Leftovers"] = f"{count(n_left, noun)}, {fate}"
-    facts |= {"Seed": str(plan.seed), "Analysis": model_class(assignment).__name__}
+    facts |= {
+        "Seed": str(plan.seed),
+        "Analysis": model_class(assignment, pooling.counts).__name__,
+    }
 
     sizes = np.bincount(assignment.arm[assignment.arm >= 0], minlength=counts.shape[1])
     rows = [

@@ -1,0 +1,1 @@
+"""From an assignment to its balance, its summary and its model."""

@@ -2,14 +2,16 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 import patsy
+import patsy.parse_formula
 
 from mtdesign._messages import show
+from mtdesign.data.scope import capture_scope
 from mtdesign.errors import FormulaError
 
 # The code of each factor in one term: ("a", "b") for a:b.
@@ -20,7 +22,8 @@ Term: TypeAlias = tuple[str, ...]
 class Formula:
     """A parsed formula. Every string is a column name or a Python expression.
 
-    `cluster` is None without cluster(), and empty if each row is a cluster.
+    `cluster` is None without cluster(), and empty if each row is a cluster. The
+    outcome ratio(a, b) gives `outcome` a and `denominator` b.
     """
 
     outcome: str
@@ -29,20 +32,83 @@ class Formula:
     cluster: tuple[str, ...] | None = None
     size: str | None = None
     intercept: bool = True
+    denominator: str | None = None
 
 
-def parse_formula(formula: str) -> Formula:
-    """Split "y ~ arm + x + block(pair) + cluster(school, size=n)" into its parts."""
-    description = _describe(formula)
-    outcomes = [term for term in description.lhs_termlist if term.factors]
-    if len(outcomes) != 1 or len(outcomes[0].factors) != 1:
+def parse_formula(formula: str, eval_env: Any = None) -> Formula:
+    """Split "y ~ arm + x + block(pair) + cluster(school, size=n)" into its parts.
+
+    `eval_env` only tells whether the user has a function of their own called `ratio`.
+    """
+    outcome, denominator = split_ratio(_outcome(formula), eval_env)
+    description = _parsed(patsy.ModelDesc.from_formula, formula)
+    terms, calls = _split_terms(description.rhs_termlist)
+    block: tuple[str, ...] = ()
+    cluster = size = None
+    if "block" in calls:
+        if calls["block"].keywords or not calls["block"].args:
+            raise FormulaError("block() takes only columns, as in block(site, pair).")
+        block = _arguments(calls["block"].args)
+    if "cluster" in calls:
+        call = calls["cluster"]
+        keywords = {keyword.arg: _argument(keyword.value) for keyword in call.keywords}
+        if set(keywords) - {"size"} or not (call.args or keywords):
+            raise FormulaError(
+                "cluster() takes the cluster's id and an optional size, as in "
+                "cluster(school, size=pupils)."
+            )
+        cluster, size = _arguments(call.args), keywords.get("size")
+    intercept = patsy.INTERCEPT in description.rhs_termlist
+    return Formula(outcome, terms, block, cluster, size, intercept, denominator)
+
+
+def split_ratio(outcome: str, eval_env: Any = None) -> tuple[str, str | None]:
+    """Read "ratio(a, b)" as ("a", "b"), and any other outcome as (outcome, None)."""
+    match parse_expression(outcome) if "ratio" in outcome else None:
+        case ast.Call(ast.Name(id="ratio"), arguments, keywords) if not callable(
+            capture_scope(eval_env).get("ratio")
+        ):
+            if len(arguments) != 2 or keywords:
+                raise FormulaError(
+                    "ratio() takes a numerator and a denominator, as in "
+                    "ratio(revenue, orders)."
+                )
+            return _argument(arguments[0]), _argument(arguments[1])
+    return outcome, None
+
+
+def _outcome(formula: str) -> str:
+    """Return the code left of '~', where patsy would read operators as set algebra."""
+    tree = _parsed(patsy.parse_formula.parse_formula, formula)
+    side = tree.args[0]
+    if len(tree.args) < 2 or side.type in ("ZERO", "ONE", "NUMBER"):
         raise FormulaError(
             f"The formula {show(formula)} needs one outcome to the left of '~', as in "
             "'y ~ arm + block(pair)'."
         )
+    text = formula[: tree.token.origin.start].strip()
+    if side.type == "PYTHON_EXPR":
+        match parse_expression(side.token.extra) if "^" in text else None:
+            case ast.BinOp(op=ast.BitXor()):
+                text = text.replace("^", "**")
+            case _:
+                return str(side.token.extra)
+    advice = f"For the arithmetic, write I({text.replace(':', '*')})."
+    if side.type == "+":
+        advice += " For several outcomes, fit each and join them with mt.family([...])."
+    if side.type == "/":
+        advice += " For a ratio of totals, write ratio(numerator, denominator)."
+    raise FormulaError(
+        f"The formula {show(formula)} needs one outcome to the left of '~', where "
+        f"operators do no arithmetic. {advice}"
+    )
+
+
+def _split_terms(parsed: list[Any]) -> tuple[tuple[Term, ...], dict[str, ast.Call]]:
+    """Separate the plain terms from the calls to block() and cluster()."""
     terms: list[Term] = []
     calls: dict[str, ast.Call] = {}
-    for term in description.rhs_termlist:
+    for term in parsed:
         codes = tuple(factor.code for factor in term.factors)
         special = [found for code in codes if (found := _special_call(code))]
         if not special:
@@ -60,25 +126,7 @@ def parse_formula(formula: str) -> Formula:
                 f"identify a {name}, write {name}(site, label)."
             )
         calls[name] = call
-
-    block: tuple[str, ...] = ()
-    cluster = size = None
-    if "block" in calls:
-        if calls["block"].keywords or not calls["block"].args:
-            raise FormulaError("block() takes only columns, as in block(site, pair).")
-        block = tuple(map(_argument, calls["block"].args))
-    if "cluster" in calls:
-        call = calls["cluster"]
-        keywords = {keyword.arg: _argument(keyword.value) for keyword in call.keywords}
-        if set(keywords) - {"size"} or not (call.args or keywords):
-            raise FormulaError(
-                "cluster() takes the cluster's id and an optional size, as in "
-                "cluster(school, size=pupils)."
-            )
-        cluster, size = tuple(map(_argument, call.args)), keywords.get("size")
-    intercept = patsy.INTERCEPT in description.rhs_termlist
-    outcome = outcomes[0].factors[0].code
-    return Formula(outcome, tuple(terms), block, cluster, size, intercept)
+    return tuple(terms), calls
 
 
 def parse_terms(terms: str | Sequence[str]) -> tuple[Term, ...]:
@@ -92,7 +140,7 @@ def parse_terms(terms: str | Sequence[str]) -> tuple[Term, ...]:
             )
         parsed = tuple((name,) for name in terms)
     else:
-        description = _describe(terms)
+        description = _parsed(patsy.ModelDesc.from_formula, terms)
         if description.lhs_termlist:
             raise FormulaError(f"{show(terms)} must list only terms, as in 'x + z'.")
         parsed = tuple(
@@ -127,17 +175,18 @@ def parse_expression(code: str) -> ast.expr:
         ) from None
 
 
-def _describe(formula: str) -> patsy.ModelDesc:
+def _parsed(parser: Callable[[str], Any], formula: str) -> Any:
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text, not {type(formula).__name__}. "
             "Check the order of the arguments."
         )
     try:
-        return patsy.ModelDesc.from_formula(formula)
+        return parser(formula)
     except Exception as error:  # patsy lets the tokenizer's own errors through
         raise FormulaError(
-            f"The formula {show(formula)} cannot be read: {error}"
+            f"The formula {show(formula)} cannot be read: {error}\n"
+            "Arithmetic goes inside I(), as in I(y / 100)."
         ) from None
 
 
@@ -150,15 +199,14 @@ def _special_call(code: str) -> tuple[str, ast.Call] | None:
     return None
 
 
+def _arguments(nodes: list[ast.expr]) -> tuple[str, ...]:
+    """Read the columns of block() or cluster(), which may come in a list."""
+    if len(nodes) == 1 and isinstance(nodes[0], ast.List | ast.Tuple):
+        nodes = nodes[0].elts
+    return tuple(map(_argument, nodes))
+
+
 def _argument(node: ast.expr) -> str:
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         return f"Q({node.value!r})"
-    match node:
-        case ast.BinOp(op=ast.Add() | ast.Mult(), left=ast.Name(), right=ast.Name()):
-            # Python would do the arithmetic, and merge different blocks unnoticed.
-            raise FormulaError(
-                f"Inside block() or cluster(), {show(ast.unparse(node))} is "
-                "arithmetic. To combine columns, list them with commas, as in "
-                "block(site, pair)."
-            )
     return ast.unparse(node)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few, show, suggestion
+from mtdesign.data.subset import is_mask, subset_mask
 from mtdesign.errors import DataError, FormulaError
 
 
@@ -15,7 +16,7 @@ def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
     """Return a frame that later changes to the caller's rows or columns leave alone."""
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
+        frame = data.copy(deep=not _copies_on_write())
     elif library == "polars" and hasattr(data, "lazy"):
         columns = data.lazy().collect().get_columns()
         frame = pd.DataFrame({column.name: _from_polars(column) for column in columns})
@@ -24,7 +25,7 @@ def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
     elif isinstance(data, Mapping):
         try:
             frame = pd.DataFrame(dict(data))
-        except ValueError as error:
+        except (ValueError, TypeError) as error:
             raise DataError(f"The columns of {role} do not line up: {error}") from None
     else:
         raise DataError(
@@ -33,6 +34,31 @@ def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
     if len(frame) == 0:
         raise DataError(f"{role} has no rows. Check how it was read or filtered.")
     return frame
+
+
+def _copies_on_write() -> bool:
+    """Whether pandas itself keeps edits to a frame out of its shallow copies."""
+    return not pd.__version__.startswith("2.") or pd.options.mode.copy_on_write is True
+
+
+def take_subset(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> pd.DataFrame:
+    """Keep the rows of `subset`: a mask, index labels or an expression. None is all."""
+    if subset is None:
+        return frame
+    if isinstance(subset, str):
+        # Imported here because the evaluator finds its columns with this module.
+        from mtdesign.data.terms import Evaluator
+
+        code, subset = subset, Evaluator(frame, eval_env).labels(subset)[0]
+        if not is_mask(subset):
+            raise FormulaError(
+                f"subset={show(code)} must be True or False in each row, as in "
+                "'age > 40'."
+            )
+    mask = subset_mask(frame.index, subset)
+    if not mask.any():
+        raise DataError("subset= leaves no rows. Check its condition or labels.")
+    return frame[mask]
 
 
 def _from_polars(column: Any) -> Any:
@@ -73,6 +99,11 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
             + (hint or f" The columns are {first_few(frame.columns, 12)}.")
         )
     if found not in frame.columns:
+        if frame.index.names.count(found) > 1:
+            raise DataError(
+                f"The name {show(name)} is duplicated: several index levels have it. "
+                "Rename them with rename_axis()."
+            )
         return pd.Series(frame.index.get_level_values(found), frame.index, name=found)
     column = frame[found]
     if isinstance(column, pd.DataFrame):

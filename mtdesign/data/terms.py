@@ -15,19 +15,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 
-from mtdesign._messages import caller_depth, show
+from mtdesign._messages import show
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.formula import Term, parse_expression, term_name
 from mtdesign.data.frames import find_column, get_column, name_rows
+from mtdesign.data.scope import capture_scope
 from mtdesign.data.values import as_numbers, is_categorical, is_missing, plain_column
 from mtdesign.errors import DataError, FormulaError, MtdesignError
 
 _HANDLES_MISSING = re.compile(
     r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b"
 )
-_PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _KEEP_ROWS = patsy.NAAction(NA_types=[])
 
 
@@ -43,10 +42,15 @@ class Categorized:
 class Evaluator:
     """Evaluates formula code on a frame, with the calling user's functions in scope."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, eval_env: Any = None) -> None:
         self.frame = frame
-        caller = patsy.EvalEnvironment.capture(caller_depth())
-        self._scope = caller.with_outer_namespace({"np": np, **_PATSY_NAMES})
+        self._scope = patsy.EvalEnvironment([capture_scope(eval_env)])
+
+    def column(self, code: str) -> pd.Series | None:
+        """Return the column that `code` names, with or without C()."""
+        names = self.inputs(code)
+        is_bare = self.plain_name(code) is not None or list(names.values()) == [True]
+        return get_column(self.frame, next(iter(names))) if is_bare else None
 
     def plain_name(self, code: str) -> Any | None:
         """Return the column that `code` names, or None if it computes something."""

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mtdesign._messages import first_few, show
+from mtdesign._messages import first_few, show, suggestion
 from mtdesign._typing import Ints
 from mtdesign.data.arms import Arms, read_factors, read_treatment
+from mtdesign.data.first_term import check_first_term
 from mtdesign.data.formula import Formula, Term, term_name
+from mtdesign.data.guards import check_covariates, check_label_terms
 from mtdesign.data.terms import Evaluator
 from mtdesign.errors import FormulaError
+
+__all__ = ["check_first_term", "read_arms"]
 
 
 def read_arms(
@@ -18,6 +22,7 @@ def read_arms(
     control: Any = None,
     factors: Sequence[str] | None = None,
     factorial: bool = False,
+    treatment: str | None = None,
 ) -> tuple[Arms, Ints, list[Term]]:
     """Split the plain terms into treatment and covariates, and read the treatment."""
     terms = list(formula.terms)
@@ -26,8 +31,18 @@ def read_arms(
             "The formula has no treatment. Its first plain term must be the assigned "
             "arm, as in 'y ~ arm + block(pair)'."
         )
-    if factorial:
-        codes = list(dict.fromkeys(code for term in terms for code in term))
+    check_label_terms(evaluator, formula)
+    codes = list(dict.fromkeys(code for term in terms for code in term))
+    if not factorial:
+        codes = [_treatment_code(evaluator, terms, treatment)]
+        effects: list[Term] = [(codes[0],)]
+        arms, arm = read_treatment(evaluator, codes[0], control)
+    elif treatment is not None:
+        raise FormulaError(
+            "A factorial has several treatments: name them with factors=[...], and "
+            "leave out treatment=."
+        )
+    else:
         if factors is not None:
             codes = _named_factors(evaluator, codes, factors)
         effects = [term for term in terms if set(term) <= set(codes)]
@@ -37,34 +52,39 @@ def read_arms(
                 "Add them, as in 'y ~ a * b + block(quad)'."
             )
         arms, arm = read_factors(evaluator, codes, effects, control)
-    else:
-        codes, effects = [terms[0][0]], [terms[0][:1]]
-        arms, arm = read_treatment(evaluator, codes[0], control)
-
     covariates = [term for term in terms if term not in effects]
-    assigned = {name for code in codes for name in evaluator.inputs(code)}
-    for term in covariates:
-        if any(assigned & set(evaluator.inputs(code)) for code in term):
-            raise FormulaError(
-                f"The term {show(term_name(term))} involves the treatment, so it "
-                "cannot be a covariate. For effects in subgroups use "
-                "results.by('column'), and for crossed treatments FactorialBlocked."
-            )
-        if formula.outcome in term:
-            raise FormulaError(
-                f"The outcome {show(formula.outcome)} is also a covariate. Remove it "
-                "from the right of '~'."
-            )
+    check_covariates(evaluator, formula, codes, covariates)
     return arms, arm, covariates
+
+
+def _treatment_code(evaluator: Evaluator, terms: list[Term], name: Any) -> str:
+    if name is None:
+        return terms[0][0]
+    codes = [term[0] for term in terms if len(term) == 1]
+    if not isinstance(name, str):
+        raise FormulaError(
+            f"treatment= takes the name of one term, such as {first_few(codes, 1)}."
+        )
+    found = _spelling(evaluator, codes, name)
+    if found not in codes:
+        raise FormulaError(
+            f"treatment={show(name)} is not a term of the formula."
+            f"{suggestion(name, codes)} The terms are "
+            f"{first_few(map(term_name, terms), 8)}."
+        )
+    return found
 
 
 def _named_factors(
     evaluator: Evaluator, codes: list[str], factors: Sequence[str]
 ) -> list[str]:
-    """Find how the formula spells each named factor: `a` may be there as C(a)."""
-    found = []
-    for name in [factors] if isinstance(factors, str) else factors:
-        inputs = set(evaluator.inputs(name))
-        spellings = [code for code in codes if set(evaluator.inputs(code)) == inputs]
-        found.append(name if name in codes or not spellings else spellings[0])
-    return list(dict.fromkeys(found))
+    names = [factors] if isinstance(factors, str) else factors
+    return list(dict.fromkeys(_spelling(evaluator, codes, name) for name in names))
+
+
+def _spelling(evaluator: Evaluator, codes: list[str], name: str) -> str:
+    """Find how the formula spells a term: `a` may be there as C(a)."""
+    inputs = set(evaluator.inputs(name))
+    spellings = [code for code in codes if set(evaluator.inputs(code)) == inputs]
+    same = [c for c in codes if c.replace(" ", "") == str(name).replace(" ", "")]
+    return (same or spellings or [name])[0]

@@ -12,10 +12,11 @@ import patsy
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Floats, Ints
+from mtdesign.data.expressions import Categorized
 from mtdesign.data.formula import Term, parse_expression
 from mtdesign.data.labels import Labels, as_text, label_text, ordered_labels
 from mtdesign.data.lookup import find_level
-from mtdesign.data.terms import Categorized, Evaluator
+from mtdesign.data.terms import Evaluator
 from mtdesign.data.values import (
     distinct_values,
     is_categorical,
@@ -132,7 +133,7 @@ def _read_levels(
     evaluator: Evaluator, code: str, control: Any
 ) -> tuple[Labels, int, bool]:
     """Return the levels, the reference's place, and whether the term is a 0/1 dummy."""
-    column, call = evaluator.labels(code)
+    column, call = evaluator.labels(code, guess=False)
     what = f"The treatment {show(column.name)}"
     labels = (
         ordered_labels(column)

@@ -27,7 +27,7 @@ class ArrayTable:
         elif isinstance(values, pd.Series) or np.ndim(values) == 1:
             columns = [values]
         elif np.ndim(values) == 2:
-            columns = list(np.asarray(values).T)
+            columns = list((values if np.ma.isMA(values) else np.asarray(values)).T)
         else:
             raise DataError(f"{role} must have one entry, or one row, for each unit.")
         return tuple(

@@ -62,6 +62,7 @@ def read_features(
 ) -> Features:
     """Evaluate each term on the rows that have it. With `remedy`, gaps are refused."""
     frame = evaluator.frame
+    evaluator.declare_covariates(terms)
     parts, names, owners, levels = [], [], [], []
     for term in terms:
         known = np.ones(len(frame), dtype=bool)

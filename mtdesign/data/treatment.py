@@ -54,6 +54,7 @@ def read_arms(
         arms, arm = read_factors(evaluator, codes, effects, control)
     covariates = [term for term in terms if term not in effects]
     check_covariates(evaluator, formula, codes, covariates)
+    evaluator.declare_covariates(covariates)
     return arms, arm, covariates
 
 

@@ -25,6 +25,11 @@ def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def is_text(column: pd.Series) -> bool:
+    """Whether the dtype holds text, or Python objects of any kind."""
+    return column.dtype.kind in "OU" and not is_categorical(column)
+
+
 def distinct_values(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Factorize a column, with code -1 for missing values and blank text."""
     if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
@@ -106,10 +111,31 @@ def _not_numbers(what: str, bad: list[Any]) -> str:
             "a decimal comma or a thousands separator. Read the file with "
             "decimal=',' or thousands=','."
         )
+    if isinstance(bad[0], datetime.date | datetime.timedelta):
+        return (
+            f"{what} holds times, such as {bad[0]}. Choose a unit, as in "
+            "I((end - start).dt.days)."
+        )
     return (
         f"{what} must be numeric but holds {first_few(bad)}. Where these mean "
         "missing, read the file with na_values=[...]; otherwise recode them as numbers."
     )
+
+
+def numpy_column(column: pd.Series) -> pd.Series:
+    """Copy a column to a NumPy dtype that holds the same values, with NaN for gaps."""
+    if column.dtype.kind in "biu" and not column.hasnans:
+        return column.astype(bool if column.dtype.kind == "b" else np.int64)
+    if is_numeric(column):
+        numbers = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return pd.Series(numbers, column.index, name=column.name)
+    if is_categorical(column):
+        return column.copy()
+    objects = pd.Series(column.to_numpy(object, True, np.nan), column.index, object)
+    kind = pd.api.types.infer_dtype(objects)
+    if kind in ("date", "datetime", "timedelta"):
+        objects = (pd.to_timedelta if kind == "timedelta" else pd.to_datetime)(objects)
+    return objects.rename(column.name)
 
 
 def plain_column(column: pd.Series, as_category: bool = False) -> pd.Series:
@@ -121,8 +147,7 @@ def plain_column(column: pd.Series, as_category: bool = False) -> pd.Series:
     what = f"Column {show(column.name)}"
     if is_numeric(column) and not as_category:
         if column.dtype.kind != "f" and not column.hasnans:
-            # Narrow integers, as Stata files have, would overflow in I(x**2).
-            return column.astype(bool if column.dtype.kind == "b" else np.int64)
+            return numpy_column(column)
         return pd.Series(as_numbers(column, what), column.index, name=column.name)
     if column.dtype.kind == "m" and not as_category:
         return pd.to_timedelta(column.astype(object))

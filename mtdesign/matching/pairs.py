@@ -1,19 +1,26 @@
-"""Pairs of points: optimal where the exact solver reaches, close to it beyond."""
+"""Pairs of points: the choice of method, and what to do short of a proof."""
+
+from itertools import islice
+from math import inf
 
 import numpy as np
 
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
-from mtdesign.matching.exact import optimal_pairs, solved_pairs, sparse_solver
+from mtdesign.matching import exact
+from mtdesign.matching.blossom.solver import Advance
+from mtdesign.matching.graph import lengths, sparse_solver
 from mtdesign.matching.line import sorted_blocks
 from mtdesign.matching.metrics import total_distance
-from mtdesign.matching.partition import Partition, best_fitting, isolation, windows
+from mtdesign.matching.partition import Partition, best_fitting, isolation
+from mtdesign.matching.partners.search import search_for
 
-# The proof compares all pairs of points, so its cost grows with their square.
-EXACT_LIMIT = 25_000
-# Points solved together on their graph of nearest neighbours, without the proof.
-_WINDOW = 60_000
-_WINDOW_NEIGHBOURS = 7
+# Up to this many distinct points every release gives the same pairs.
+STABLE_LIMIT = 25_000
+# Beyond this many, "auto" is content with pairs within GAP of the optimum.
+EXACT_LIMIT = 250_000
+GAP = 0.002
+_ROUGH_NEIGHBOURS = 7
 _LONGEST_PAIRS = 500
 
 
@@ -28,14 +35,11 @@ def pair(points: Floats, method: str = "auto", progress: bool = True) -> Partiti
     twins, rest = _pair_duplicates(points)
     if len(rest) < 2:
         return Partition(twins, 0.0, "exact")
-    solved = None
-    if method == "exact" or (method == "auto" and len(rest) <= EXACT_LIMIT):
-        with progress_bar(None, "Pairing", progress) as bar:
-            solved = optimal_pairs(points[rest], bar.update)
-    pairs, bound = solved or _windowed_pairs(points[rest], progress)
-    return Partition(
-        np.vstack([twins, rest[pairs]]), bound, "exact" if solved else "approximate"
-    )
+    solve = _pair_few if len(rest) <= STABLE_LIMIT else _pair_many
+    with progress_bar(None, "Pairing", progress) as bar:
+        found = solve(points[rest], method, bar.update)
+    blocks = np.vstack([twins, rest[found.blocks]])
+    return Partition(blocks, found.lower_bound, found.method)
 
 
 def _pair_duplicates(points: Floats) -> tuple[Ints, Ints]:
@@ -48,38 +52,49 @@ def _pair_duplicates(points: Floats) -> tuple[Ints, Ints]:
     return twins, np.delete(order, np.append(second - 1, second))
 
 
-def _lengths(points: Floats, pairs: Ints) -> Floats:
-    return np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+def _pair_few(points: Floats, method: str, advance: Advance) -> Partition:
+    if method != "approximate" and (solved := exact.optimal_pairs(points, advance)):
+        return Partition(*solved, "exact")
+    return Partition(*_rough_pairs(points, advance), "approximate")
 
 
-def _windowed_pairs(points: Floats, progress: bool) -> tuple[Ints, float]:
-    """Solve compact windows of points, and then the pairs that this leaves long.
+def _pair_many(points: Floats, method: str, advance: Advance) -> Partition:
+    """Go on to the proof, or keep the best pairs and bound of the rounds taken."""
+    n = len(points)
+    if method == "exact":
+        rounds = exact.rounds(points, inf, advance)
+    else:
+        max_work = exact.MAX_WORK * n / STABLE_LIMIT
+        rounds = islice(exact.rounds(points, max_work, advance), exact.MAX_ROUNDS)
+    wants_proof = method == "exact" or (method == "auto" and n <= EXACT_LIMIT)
+    best, least, bound = np.zeros((0, 2), dtype=int), inf, 0.0
+    for solver, new_bound, is_proof in rounds:
+        pairs = exact.real_pairs(solver, n)
+        if is_proof:
+            return Partition(pairs, new_bound, "exact")
+        if len(left := exact.unpaired(pairs, n)) > 1:
+            pairs = np.vstack([pairs, left[_rough_pairs(points[left], advance)[0]]])
+        if (total := lengths(points, pairs).sum()) < least:
+            best, least = pairs, total
+        bound = max(bound, new_bound)
+        if not wants_proof and least <= bound * (1 + GAP):
+            return Partition(best, bound, "approximate")
+    bound = max(bound, best_fitting(isolation(points, 2), 2)[1])
+    return Partition(_mend_longest(points, best), bound, "approximate")
 
-    Long pairs arise at the windows' borders, and between separated groups, which the
-    graph of nearest neighbours does not connect.
-    """
-    nearest = isolation(points, 2)
-    kept, bound = best_fitting(nearest, 2)
-    with progress_bar(None, "Pairing", progress) as bar:
 
-        def solve(members: Ints, start: Ints | None = None) -> Ints:
-            solver = sparse_solver(points[members], _WINDOW_NEIGHBOURS, start)
-            solver.solve(advance=bar.update)
-            return members[solved_pairs(solver, len(members))]
+def _rough_pairs(points: Floats, advance: Advance) -> tuple[Ints, float]:
+    """Solve the graph of a few nearest neighbours, whose distances give the bound."""
+    kept, bound = best_fitting(isolation(points, 2), 2)
+    solver = sparse_solver(points[kept], _ROUGH_NEIGHBOURS, search_for(points[kept]))
+    solver.solve(advance=advance)
+    return _mend_longest(points, kept[solver.pairs()]), bound
 
-        parts = windows(points[kept], _WINDOW, 2)
-        pairs = np.vstack([solve(kept[window]) for window in parts])
-        if len(parts) > 1:
-            # The pairs that most exceed their members' nearest-neighbour distances.
-            regret = _lengths(points, pairs) - nearest[pairs].mean(axis=1)
-            worst = np.argsort(regret, kind="stable")[-len(pairs) // 3 :]
-            centres, rng = points[pairs[worst]].mean(axis=1), np.random.default_rng(0)
-            for window in windows(centres, _WINDOW // 2, 1, rng):
-                # The present pairs stay in the graph, so this pass cannot do harm.
-                present = np.arange(2 * len(window)).reshape(-1, 2)
-                pairs[worst[window]] = solve(pairs[worst[window]].ravel(), present)
-    longest = np.argsort(_lengths(points, pairs), kind="stable")[-_LONGEST_PAIRS:]
+
+def _mend_longest(points: Floats, pairs: Ints) -> Ints:
+    """Solve the longest pairs again: they join groups that a sparse graph does not."""
+    longest = np.argsort(lengths(points, pairs), kind="stable")[-_LONGEST_PAIRS:]
     members = pairs[longest].ravel()
-    if solved := optimal_pairs(points[members]):
+    if solved := exact.optimal_pairs(points[members]):
         pairs[longest] = members[solved[0]]
-    return pairs, bound
+    return pairs

@@ -51,7 +51,7 @@ def solve(points, method="auto"):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_neighbours", [1, 10])
-def test_brute_force(kind, n_neighbours, monkeypatch):
+def test_brute_force(kind, n_neighbours, engine, monkeypatch):
     # With one neighbour nearly every edge has to come from pricing and repair.
     monkeypatch.setattr(exact, "N_NEIGHBOURS", n_neighbours)
     rng = np.random.default_rng(0)
@@ -63,7 +63,7 @@ def test_brute_force(kind, n_neighbours, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_an_outside_solver(kind, monkeypatch):
+def test_an_outside_solver(kind, engine, monkeypatch):
     monkeypatch.setattr(exact, "N_NEIGHBOURS", 3)
     rng = np.random.default_rng(1)
     for n in (40, 61, 90):
@@ -96,25 +96,32 @@ def test_hard_geometry_is_proved_optimal(kind):
     assert found.lower_bound == pytest.approx(total, rel=1e-9)
 
 
-def test_the_bound_holds_before_the_optimum_is_reached():
+def test_the_bound_holds_before_the_optimum_is_reached(engine, monkeypatch):
     points = np.random.default_rng(0).normal(size=(200, 4))
-    solver = exact.sparse_solver(points, 2)
-    solver.solve()
-    violated, bound = exact.price(points, solver)
-    assert violated
-    assert (
-        bound
-        < solve(points)[0]
-        < total_distance(points, exact.solved_pairs(solver, 200))
-    )
+    optimum = solve(points)[0]
+    monkeypatch.setattr(exact, "N_NEIGHBOURS", 2)
+    solver, bound, is_proof = next(exact.rounds(points, np.inf))
+    assert not is_proof
+    assert bound < optimum < total_distance(points, solver.pairs())
 
 
-@pytest.mark.parametrize("limit", ["EXACT_LIMIT", "MAX_WORK", "_WINDOW"])
-def test_past_its_limits_the_solver_says_approximate(limit, monkeypatch):
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"MAX_WORK": 1000},
+        {"MAX_ROUNDS": 1},
+        {"STABLE_LIMIT": 1000, "EXACT_LIMIT": 1000},
+        {"STABLE_LIMIT": 1000, "MAX_WORK": 30_000},
+        {"STABLE_LIMIT": 1000, "MAX_ROUNDS": 1},
+    ],
+    ids=" ".join,
+)
+def test_past_its_limits_the_solver_says_approximate(limits, monkeypatch):
     points = np.random.default_rng(0).normal(size=(3001, 3))
     optimum = solve(points)[0]
-    monkeypatch.setattr(exact if limit == "MAX_WORK" else pairs, limit, 1000)
-    total, found = solve(points, "approximate" if limit == "_WINDOW" else "auto")
+    for name, limit in limits.items():
+        monkeypatch.setattr(exact if "MAX" in name else pairs, name, limit)
+    total, found = solve(points)
     assert found.method == "approximate"
     assert found.lower_bound < optimum <= total * (1 + 1e-12) < 1.02 * optimum
 

@@ -1,0 +1,82 @@
+"""The search that suits a problem's size."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from mtdesign._typing import Floats, Ints
+from mtdesign.matching import compiled
+from mtdesign.matching.partners.boxes import LEAF, build_boxes, by_node
+from mtdesign.matching.partners.dense import DenseSearch
+from mtdesign.matching.partners.descent import Answer, Prices, search_leaves
+from mtdesign.matching.partners.question import Found, Question
+from mtdesign.matching.rules import Rules
+
+Search: TypeAlias = Callable[[Question], Found]
+
+# The most coordinates to compare between two returns to Python, which sees Ctrl-C.
+_SLICE = 4_000_000_000
+
+
+def search_for(points: Floats, rules: Rules | None = None) -> Search:
+    """Choose by size alone, so that what was compiled before cannot matter."""
+    kind = TreeSearch if len(points) >= compiled.LARGE else DenseSearch
+    return kind(points, rules)
+
+
+class TreeSearch:
+    """Answers like `DenseSearch`, but skips boxes that hold nothing cheap enough."""
+
+    def __init__(self, points: Floats, rules: Rules | None = None) -> None:
+        self._boxes = build_boxes(points, rules or Rules.none(len(points)))
+        self._step = max(_SLICE // (LEAF * points.size), 1)
+
+    def __call__(self, question: Question) -> Found:
+        boxes, rows = self._boxes, np.flatnonzero(question.asked)
+        prices, shape = self._prices(question), (len(rows), question.k)
+        ceiling = 0.0 if question.is_pricing else np.inf
+        answer = Answer(
+            # Until a partner turns up, a point is its own, which wins every tie.
+            np.repeat(rows, question.k).reshape(shape),
+            np.full(shape, ceiling),
+            np.zeros(len(boxes.child) + 1, dtype=np.int64),
+            np.zeros(len(boxes.child) + 1),
+            *np.zeros((3, LEAF)),
+        )
+        leaves = np.flatnonzero((prices.slot >= 0).any(axis=1))
+        leaves = leaves[np.argsort(boxes.start[leaves])]
+        for some in np.split(leaves, range(self._step, len(leaves), self._step)):
+            compiled.machine_code(search_leaves)(boxes, prices, answer, some)
+        is_found = answer.cost < ceiling
+        row = np.repeat(rows, is_found.sum(axis=1))
+        return Found(row, answer.partner[is_found], answer.cost[is_found])
+
+    def _prices(self, question: Question) -> Prices:
+        boxes, duals = self._boxes, question.duals
+        places = np.empty(len(duals.order), dtype=np.int64)
+        places[duals.order] = np.arange(len(places))
+        place = places[boxes.members]
+        potential = duals.potentials[place]
+        is_asked = question.asked[place] & (np.arange(LEAF) < boxes.size[:, None])
+        return Prices(
+            question.is_pricing,
+            potential,
+            place,
+            np.where(is_asked, np.cumsum(question.asked)[place] - 1, -1),
+            by_node(np.maximum, potential.max(axis=1), boxes.child),
+            by_node(np.maximum, place.max(axis=1), boxes.child),
+            *_range_minima(duals.shared),
+        )
+
+
+def _range_minima(shared: Floats) -> tuple[Floats, Ints]:
+    """Tabulate the least of each run of 1, 2, 4, ... places, until all are zero."""
+    levels, span = [np.append(shared[1:], 0.0)], 1
+    while levels[-1].any():
+        below = levels[-1]
+        levels.append(
+            np.append(np.minimum(below[:-span], below[span:]), np.zeros(span))
+        )
+        span *= 2
+    return np.array(levels), np.frexp(np.arange(len(shared)))[1].astype(np.int64) - 1

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, show
 from mtdesign._typing import Bools
+from mtdesign.data.frames import empty_rows
 from mtdesign.data.names import Namespace
 from mtdesign.data.operations import Run
 from mtdesign.data.values import is_missing, numpy_column
@@ -111,7 +112,8 @@ class Expression:
             return data.astype(float)
         if data.dtype.kind == "c":
             raise DataError(f"{show(self.code)} gives complex numbers. Use np.real().")
-        empty = self._empty_rows()
+        # No expression makes a unit of a blank line.
+        empty = empty_rows(self._frame, self._all_inputs_missing())
         if empty.any():
             data = (data.astype("boolean") if data.dtype == bool else data).mask(empty)
         return data.rename(self.code)
@@ -126,13 +128,6 @@ class Expression:
         if not self.columns or len(self.input_gaps) < len(self.columns):
             return np.zeros(len(self._frame), dtype=bool)
         return np.all(list(self.input_gaps.values()), axis=0)
-
-    def _empty_rows(self) -> Bools:
-        """Find the blank lines of a spreadsheet, which no expression makes a unit."""
-        empty = self._all_inputs_missing()
-        for place in range(self._frame.shape[1] if empty.any() else 0):
-            empty[empty] = _gaps(self._frame.iloc[:, place][empty])
-        return empty
 
     @cached_property
     def gaps(self) -> Bools:
@@ -164,10 +159,7 @@ class Expression:
 def _gaps(values: Any) -> Bools:
     if values.ndim == 2:
         return values.isna().any(axis=1).to_numpy()
-    try:
-        return is_missing(values)
-    except DataError:  # lists, which an expression may yet take apart
-        return values.isna().to_numpy()
+    return is_missing(values)
 
 
 def _objects(values: Any) -> np.ndarray:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few, show, suggestion
+from mtdesign._typing import Bools
 from mtdesign.data.subset import is_mask, subset_mask
+from mtdesign.data.values import is_missing
 from mtdesign.errors import DataError, FormulaError
 
 
@@ -112,6 +114,15 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
             "have it. Rename or drop all but one."
         )
     return column
+
+
+def empty_rows(frame: pd.DataFrame, among: Bools | None = None) -> Bools:
+    """Find the rows with no value at all, such as a spreadsheet's blank lines."""
+    empty = np.ones(len(frame), dtype=bool) if among is None else among.copy()
+    for place in range(frame.shape[1]):
+        if empty.any():
+            empty[empty] = is_missing(frame.iloc[:, place][empty])
+    return empty
 
 
 def name_rows(frame: pd.DataFrame, rows: np.ndarray) -> str:

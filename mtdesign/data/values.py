@@ -62,7 +62,10 @@ def is_missing(column: pd.Series) -> Bools:
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if is_numeric(column):
         return column.isna().to_numpy()
-    return distinct_values(column)[0] < 0
+    try:
+        return distinct_values(column)[0] < 0
+    except DataError:  # lists, which an expression may yet take apart
+        return column.isna().to_numpy()
 
 
 def parse_number(value: Any) -> float | None:

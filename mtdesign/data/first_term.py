@@ -12,6 +12,7 @@ from mtdesign._typing import Ints
 from mtdesign.data.arms import Arms
 from mtdesign.data.formula import Formula
 from mtdesign.data.labels import Labels
+from mtdesign.data.ranks import one_row_each
 from mtdesign.data.terms import Evaluator
 from mtdesign.data.values import distinct_values
 from mtdesign.errors import FormulaError
@@ -99,9 +100,7 @@ def _units(evaluator: Evaluator, formula: Formula, rows: Ints) -> tuple[Ints, In
     for code in formula.cluster:
         codes, levels = distinct_values(evaluator.labels(code)[0].iloc[rows])
         unit = pd.factorize(unit * (len(levels) + 1) + codes)[0]
-    leader = np.empty(unit.max(initial=-1) + 1, dtype=np.intp)
-    leader[unit] = np.arange(len(unit))
-    return unit, leader
+    return unit, one_row_each(unit, unit.max(initial=-1) + 1)
 
 
 def _spread(block: Ints, level: Ints) -> _Spread:

@@ -1,10 +1,8 @@
 """Block, cluster and unit labels as integer codes in their natural order."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -12,10 +10,12 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Ints
-from mtdesign.data.values import distinct_values, is_categorical, parse_number
+from mtdesign.data.natural import natural_order, natural_ranks
+from mtdesign.data.ranks import dense_ranks, one_row_each
+from mtdesign.data.values import distinct_values, is_categorical, is_text
 from mtdesign.errors import DataError
 
-_DIGITS = re.compile(r"(\d+)")
+_MANY = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,8 @@ class Labels:
         return Labels(np.append(np.cumsum(used) - 1, -1)[codes], self.levels[used])
 
     def reorder(self, order: Sequence[int] | Ints) -> "Labels":
+        if np.array_equal(order, np.arange(len(self))):
+            return self
         rank = np.full(len(self) + 1, -1)
         rank[order] = np.arange(len(self))
         return Labels(rank[self.codes], self.levels.take(order))
@@ -46,10 +48,12 @@ class Labels:
 
 def ordered_labels(column: pd.Series) -> Labels:
     """Code a column of ids: in numeric order, natural order, or a categorical's own."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
-        dense = _dense_integers(column.to_numpy())
-        if dense is not None:
-            return dense
+    if column.dtype.kind == "i" and len(column) and not column.hasnans:
+        codes, levels = dense_ranks(column.to_numpy(dtype=np.int64))
+        return Labels(codes, pd.Index(levels, copy=False))
+    plain = _plain_text(column)
+    if plain is not None:
+        return plain
     labels = Labels(*distinct_values(column))
     if is_categorical(column):
         _check_spaces(labels.levels.tolist(), column.name)
@@ -63,6 +67,9 @@ def ordered_labels(column: pd.Series) -> Labels:
         _check_float_precision(labels.levels, column)
         return labels
     labels = as_text(labels)
+    plain = _plain_text(pd.Series(labels.levels))
+    if plain is not None:
+        return Labels(np.append(plain.codes, -1)[labels.codes], plain.levels)
     texts = labels.levels.tolist()
     _check_spaces(texts, column.name)
     return labels.reorder(natural_order(texts))
@@ -73,30 +80,26 @@ def combine(parts: list[Labels]) -> Labels:
     if len(parts) == 1:
         return parts[0]
     present = np.all([part.codes >= 0 for part in parts], axis=0)
-    joint = np.zeros(present.sum(), dtype=np.int64)
-    for part in parts:
-        _, first, joint = np.unique(
-            joint * len(part) + part.codes[present],
-            return_index=True,
-            return_inverse=True,
-        )
+    joint: Ints = np.zeros(present.sum(), dtype=np.int64)
+    for part in parts if present.any() else []:
+        joint = dense_ranks(joint * len(part) + part.codes[present])[0]
+    first = one_row_each(joint, joint.max(initial=-1) + 1)
     codes = np.full(len(present), -1)
     codes[present] = joint
     levels = [part.levels.take(part.codes[present][first]) for part in parts]
     return Labels(codes, pd.MultiIndex.from_arrays(levels))
 
 
-def _dense_integers(values: Ints) -> Labels | None:
-    """Code integers of a narrow range by table, which beats hashing and sorting."""
-    low, high = int(values.min()), int(values.max())
-    if high - low > 4 * len(values):
+def _plain_text(column: pd.Series) -> Labels | None:
+    """Code text ids by their bytes. Hashing is quicker where labels are few."""
+    step = max(len(column) // (2 * _MANY), 1)
+    if not is_text(column) or len(distinct_values(column.iloc[::step])[1]) < _MANY:
         return None
-    offsets = np.subtract(values, low, dtype=np.intp)
-    used = np.zeros(high - low + 1, dtype=bool)
-    used[offsets] = True
-    if used.all():
-        return Labels(offsets, pd.RangeIndex(low, high + 1))
-    return Labels((np.cumsum(used) - 1)[offsets], pd.Index(np.flatnonzero(used) + low))
+    found = natural_ranks(column)
+    if found is None:
+        return None
+    ranks, rows = found
+    return Labels(ranks, pd.Index(column.array.take(rows), column.dtype, copy=False))
 
 
 def label_text(value: Any) -> str:
@@ -113,30 +116,6 @@ def as_text(labels: Labels) -> Labels:
     texts = np.array([label_text(value) for value in labels.levels], dtype=object)
     recode, levels = pd.factorize(texts)
     return Labels(np.append(recode, -1)[labels.codes], pd.Index(levels, dtype=object))
-
-
-def natural_order(texts: list[str]) -> Sequence[int] | Ints:
-    """Sort text so that "B9" precedes "B10", and numbers held as text by value."""
-    first, last = min(texts, default=""), max(texts, default="")
-    prefix = first.rstrip("0123456789")
-    prefix = prefix if last.startswith(prefix) else ""
-    tails = [text[len(prefix) :] for text in texts]
-    places = range(len(texts))
-    is_counted = (
-        all(map(str.isdecimal, tails)) and not prefix.endswith(".") and prefix != "-"
-    )
-    if is_counted and max(map(len, tails), default=0) < 19:
-        return np.lexsort((list(map(len, tails)), list(map(int, tails))))
-    if all(parse_number(text) is not None for text in texts):
-        numbers = [Decimal(text.replace("\N{MINUS SIGN}", "-")) for text in texts]
-        return sorted(places, key=lambda place: (numbers[place], texts[place]))
-
-    def key(place: int) -> tuple[list[Any], str]:
-        pieces: list[Any] = _DIGITS.split(texts[place])
-        pieces[1::2] = map(int, pieces[1::2])
-        return pieces, texts[place]
-
-    return sorted(places, key=key)
 
 
 def _check_spaces(levels: list[Any], name: Any) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools, Floats, Ints
+from mtdesign.data.ranks import dense_ranks
 from mtdesign.errors import DataError
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.I)
@@ -35,14 +36,12 @@ def distinct_values(column: pd.Series) -> tuple[Ints, pd.Index]:
     if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
         column = column.astype(object)
     try:
-        codes, values = pd.factorize(column, sort=is_categorical(column))
+        codes, values = _factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(
             f"Column {show(column.name)} holds lists or other compound values. "
             "Give it one number or label a row."
         ) from None
-    if is_categorical(column):
-        values = column.cat.categories.take(values.codes)
     if values.dtype.kind in "OU":
         gone = np.array([isinstance(v, str) and not v.strip() for v in values.tolist()])
     elif values.dtype.kind == "f":
@@ -54,6 +53,19 @@ def distinct_values(column: pd.Series) -> tuple[Ints, pd.Index]:
         recode = np.append(np.where(gone, -1, np.cumsum(~gone) - 1), -1)
         codes, values = recode[codes], values[~gone]
     return codes, values
+
+
+def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    if is_categorical(column) and len(column):
+        codes, used = dense_ranks(column.array.codes)
+        if used[0] < 0:
+            codes, used = codes - 1, used[1:]
+        return codes, column.cat.categories.take(used)
+    if getattr(column.dtype, "storage", None) == "python":
+        # The objects themselves, without the copy and the scan for gaps of this dtype.
+        codes, texts = pd.factorize(np.asarray(column.array))
+        return codes, pd.Index(texts, column.dtype)
+    return pd.factorize(column)
 
 
 def is_missing(column: pd.Series) -> Bools:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Bools, Ints
+from mtdesign.data.ranks import one_row_each
 from mtdesign.data.values import distinct_values
 from mtdesign.errors import DataError
 
@@ -30,9 +31,7 @@ class Link(NamedTuple):
 
 def is_constant_in(frame: pd.DataFrame, group: Ints) -> list[bool]:
     """Tell, for each column, whether the rows of each group agree on it."""
-    leader = np.empty(group.max() + 1, dtype=np.intp)
-    leader[group] = np.arange(len(group))
-    leader = leader[group]
+    leader = one_row_each(group, group.max() + 1)[group]
     if (leader == np.arange(len(group))).all():
         return [True] * frame.shape[1]
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mtdesign._typing import Bools, Floats, Ints
+from mtdesign.matching.rounding import is_rounding
 
 METRICS = ("mahalanobis", "euclidean", "standardized", "rank")
 
@@ -17,7 +18,7 @@ def embed(
 
     `category` numbers the categorical term that a 0/1 column belongs to, and is -1 for
     other columns. Constant columns drop out, and collinear ones count once in the two
-    Mahalanobis metrics.
+    Mahalanobis metrics, even if they were rounded when stored.
     """
     weights = np.ones(values.shape[1]) if weights is None else weights
     category = np.full(values.shape[1], -1) if category is None else category
@@ -30,6 +31,7 @@ def embed(
         # Different categories lie one unit apart.
         return values * np.where(category < 0, weights, weights / np.sqrt(2))
 
+    stored = values
     if metric == "rank":
         from scipy.stats import rankdata
 
@@ -41,18 +43,27 @@ def embed(
             spread[category == term] = np.linalg.norm(spread[category == term])
         return values * (weights / spread)
 
-    triangle = np.linalg.qr(values / spread, mode="r") / np.sqrt(len(values) - 1)
-    _, singular, axes = np.linalg.svd(triangle, full_matrices=False)
-    kept = singular > 1e-10 * singular[0]
-    # The symmetric root keeps each coordinate close to its covariate, for the weights.
-    root = (axes[kept].T / singular[kept]) @ axes[kept] * weights
-    if kept.sum() < len(root):
-        root = root @ np.linalg.svd(root)[2][: kept.sum()].T
+    root = _whitening(stored, values / spread, weights, metric == "rank")
     if metric == "rank":
         # Rosenbaum's rank distance: ties must not raise a covariate's influence.
         spread[:] = np.sqrt(len(values) * (len(values) + 1) / 12)
     # Unlike a BLAS product, einsum gives equal rows exactly equal coordinates.
     return np.einsum("np,pq->nq", values, root / spread[:, None])
+
+
+def _whitening(
+    stored: Floats, scores: Floats, weights: Floats, is_ranked: bool
+) -> Floats:
+    """Return the matrix that whitens standardized scores, a column a real dimension."""
+    triangle = np.linalg.qr(scores, mode="r") / np.sqrt(len(scores) - 1)
+    _, singular, axes = np.linalg.svd(triangle, full_matrices=False)
+    kept = singular > 1e-10 * singular[0]
+    kept[kept] = ~is_rounding(stored, scores, axes[kept], singular[kept], is_ranked)
+    # The symmetric root keeps each coordinate close to its covariate, for the weights.
+    root = (axes[kept].T / singular[kept]) @ axes[kept] * weights
+    if kept.sum() < len(root):
+        root = root @ np.linalg.svd(root)[2][: kept.sum()].T
+    return root
 
 
 def total_distance(points: Floats, blocks: Ints) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from mtdesign._messages import first_few, show
+from mtdesign._messages import first_few, show, warn
 from mtdesign._typing import Floats, Ints
 from mtdesign.data.expressions import Categorized
 from mtdesign.data.formula import Term, parse_expression
@@ -134,26 +134,13 @@ def _read_levels(
 ) -> tuple[Labels, int, bool]:
     """Return the levels, the reference's place, and whether the term is a 0/1 dummy."""
     column, call = evaluator.labels(code, guess=False)
-    what = f"The treatment {show(column.name)}"
-    labels = (
-        ordered_labels(column)
-        if is_numeric(column)
-        else Labels(*distinct_values(column))
-    )
-    if len(labels) > MAX_ARMS:
-        raise DesignError(
-            f"{what} has {len(labels):,} distinct values, so it looks continuous. "
-            "The first plain term of the formula must be the assigned arm."
-        )
-    if len(labels) < 2:
-        raise DesignError(
-            f"{what} has a single arm ({first_few(labels.levels) or 'all missing'}). "
-            "An effect needs at least two arms: check the column and any filter."
-        )
+    labels = _distinct_arms(column)
     if not is_categorical(column):
-        labels = _sorted_levels(labels, keep_types=call is not None)
+        held, labels = labels.levels, _sorted_levels(labels, call is not None)
+        if control is None:
+            _warn_of_numeric_order(held, labels.levels[0], column.name)
     levels = labels.levels.tolist()
-    _check_spelling(levels, what)
+    _check_spelling(levels, f"The treatment {show(column.name)}")
 
     role = f"a level of {show(column.name)}"
     reference = None
@@ -177,6 +164,35 @@ def _read_levels(
     return labels, reference or 0, is_dummy
 
 
+def _distinct_arms(column: pd.Series) -> Labels:
+    what = f"The treatment {show(column.name)}"
+    is_ordered = is_numeric(column)
+    labels = ordered_labels(column) if is_ordered else Labels(*distinct_values(column))
+    if len(labels) > MAX_ARMS:
+        raise DesignError(
+            f"{what} has {len(labels):,} distinct values, so it looks continuous. "
+            "Put the assigned arm first in the formula, or name it with treatment=."
+        )
+    if len(labels) < 2:
+        raise DesignError(
+            f"{what} has a single arm ({first_few(labels.levels) or 'all missing'}). "
+            "An effect needs at least two arms: check the column and any filter."
+        )
+    return labels
+
+
+def _warn_of_numeric_order(held: pd.Index, lowest: Any, name: Any) -> None:
+    """Say so where numbers held as text get another reference than patsy gives."""
+    if held.inferred_type != "string" or isinstance(lowest, str):
+        return
+    if parse_number(min(held)) != lowest:
+        warn(
+            f"The arms of {show(name)} are numbers held as text, and the lowest, "
+            f"{lowest}, is the reference; patsy would take {show(min(held))}. Choose "
+            "it with control=."
+        )
+
+
 def _sorted_levels(labels: Labels, keep_types: bool) -> Labels:
     """Order levels as patsy does, reading numbers held as floats or text as such."""
     if labels.levels.inferred_type in ("mixed", "mixed-integer"):
@@ -192,7 +208,12 @@ def _sorted_levels(labels: Labels, keep_types: bool) -> Labels:
         if all(plain) and len(set(numbers)) == len(numbers):
             whole = all(n is not None and n.is_integer() for n in numbers)
             levels = [int(n or 0) for n in numbers] if whole else numbers
-    order = sorted(range(len(levels)), key=levels.__getitem__)
+    try:
+        order = sorted(range(len(levels)), key=levels.__getitem__)
+    except TypeError:
+        raise DataError(
+            f"The arms {first_few(levels)} cannot be put in order. Write them as text."
+        ) from None
     return Labels(labels.codes, pd.Index(levels)).reorder(order)
 
 
@@ -216,6 +237,8 @@ def _apply_call(
 ) -> tuple[Labels, int | None]:
     """Honour the levels and the Treatment reference given to C()."""
     if call.levels is not None:
+        if not pd.api.types.is_list_like(call.levels):
+            raise FormulaError(f"{code}: levels= takes a list of the arms.")
         order = [find_level(v, labels.levels.tolist(), role) for v in call.levels]
         if sorted(order) != list(range(len(labels))):
             raise FormulaError(

@@ -24,9 +24,9 @@ class ArrayTable:
             return ()
         if isinstance(values, Mapping) or hasattr(values, "columns"):
             columns = [column for _, column in as_frame(values, role).items()]
-        elif isinstance(values, pd.Series) or np.ndim(values) == 1:
+        elif isinstance(values, pd.Series) or _ndim(values) == 1:
             columns = [values]
-        elif np.ndim(values) == 2:
+        elif _ndim(values) == 2:
             columns = list((values if np.ma.isMA(values) else np.asarray(values)).T)
         else:
             raise DataError(f"{role} must have one entry, or one row, for each unit.")
@@ -64,6 +64,13 @@ class ArrayTable:
 
     def frame(self) -> pd.DataFrame:
         return as_frame(pd.DataFrame(self._columns, index=self._index))
+
+
+def _ndim(values: Any) -> int | None:
+    try:
+        return np.ndim(values)
+    except ValueError:  # rows of unequal lengths
+        return None
 
 
 def array_formula(

@@ -28,13 +28,13 @@ class _Spread:
     """How a term's shares vary over the blocks.
 
     `ratio` is 0 if all blocks have the same shares, and near 1 if chance sets them.
-    `chance` is how often coin flips would be as even. `lacking` is the share of blocks
-    without some level.
+    `chance` is how often coin flips would be as even. `is_broken` says that the blocks
+    are small, as matched ones are, and that several lack a level.
     """
 
     ratio: float
     chance: float
-    lacking: float
+    is_broken: bool
 
 
 def check_first_term(
@@ -71,11 +71,14 @@ def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -
         f"balance {show(code)} and not {show(name)}. Put the assigned arm first, or "
         f"name it: treatment={show(code)}, or treatment={show(name)} if that is right."
     )
-    # Where every block holds every level, the first term may be coin flips and the
-    # other a quota, such as ten men and ten women a site. Only a name tells them apart.
-    if other.chance < 0.05 and (named or first.lacking - other.lacking > 0.2):
+    is_sure = other.chance < 1e-4
+    # In large blocks the first term may be coin flips and the other a quota, such as
+    # ten men and ten women a site. Only a name tells them apart.
+    if (named and other.chance < 0.05) or (
+        first.is_broken and (is_sure or (other.chance < 0.05 and other.ratio < 1e-9))
+    ):
         raise FormulaError(problem)
-    if other.chance < 1e-4:
+    if is_sure:
         warn(problem)
 
 
@@ -111,10 +114,12 @@ def _spread(block: Ints, level: Ints) -> _Spread:
     counts = counts[counts.sum(axis=1) > 1]
     counts = counts[:, counts.any(axis=0)]
     if min(counts.shape) < 2:
-        return _Spread(np.nan, 1, 0)
+        return _Spread(np.nan, 1, False)
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     pearson = ((counts - expected) ** 2 / expected).sum()
     freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
     # Whole counts can be exactly even by luck; rounding has variance 1/12.
     chance = special.chdtr(freedom, pearson + (1 / expected).sum() / 12)
-    return _Spread(pearson / freedom, chance, (counts == 0).any(axis=1).mean())
+    is_small = counts.sum() <= 8 * len(counts)
+    n_lacking = (counts == 0).any(axis=1).sum()
+    return _Spread(pearson / freedom, chance, bool(is_small and n_lacking > 1))

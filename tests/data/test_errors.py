@@ -98,6 +98,10 @@ def test_formula(formula, message):
             "accents are encoded",
         ),
         (lambda d: pd.concat([d, d[["y"]]], axis=1), "'y' is duplicated"),
+        (
+            lambda d: d.set_index(["block", "x"]).rename_axis(["block", "block"]),
+            "several index levels",
+        ),
         (lambda d: d.iloc[:0], "no rows"),
         (lambda d: d.to_numpy(), "DataFrame"),
     ],

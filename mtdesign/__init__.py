@@ -2,8 +2,10 @@
 
 from mtdesign import datasets
 from mtdesign._version import __version__
-from mtdesign.blocking.blocks import Blocking, blocking_loss, match
-from mtdesign.blocking.minimax.allocation import MinimaxAllocation, minimax_allocation
+from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.loss import blocking_loss
+from mtdesign.blocking.match import match
+from mtdesign.blocking.minimax.best_blocks import MinimaxBlocking, match_minimax
 from mtdesign.blocking.minimax.function_classes import (
     BoundedLinear,
     Convex,
@@ -12,9 +14,9 @@ from mtdesign.blocking.minimax.function_classes import (
     Monotone,
     Vertices,
 )
-from mtdesign.blocking.minimax.match import MinimaxBlocking, match_minimax
+from mtdesign.blocking.minimax.given_blocks import MinimaxAllocation, minimax_allocation
 from mtdesign.blocking.pilot import match_from_pilot
-from mtdesign.design.design import Design
+from mtdesign.design.design import Design, load_design
 from mtdesign.design.randomize import randomize
 from mtdesign.errors import (
     DataError,
@@ -62,6 +64,7 @@ __all__ = [
     "__version__",
     "blocking_loss",
     "datasets",
+    "load_design",
     "match",
     "match_from_pilot",
     "match_minimax",

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from mtdesign._messages import (
     show,
     warn,
 )
-from mtdesign._typing import Floats
-from mtdesign.blocking.baseline import Columns, read_groups
-from mtdesign.blocking.blocks import Blocking, block_points
-from mtdesign.blocking.shares import by_stratum, whole_counts
+from mtdesign._typing import Floats, Ints
+from mtdesign.blocking.blocks import Blocking, formed, reordered
+from mtdesign.blocking.columns import Columns, csv_digest, read_groups
+from mtdesign.blocking.forming import block_points
+from mtdesign.blocking.shares import by_label, fraction_counts
 from mtdesign.data.formula import Term, parse_formula, term_name
 from mtdesign.data.frames import as_frame, get_column, name_rows
 from mtdesign.data.labels import Labels
@@ -89,12 +91,48 @@ def match_from_pilot(
             "a learner, use method='plugin'."
         )
     frame, pilot = as_frame(data), as_frame(pilot, "pilot")
-    parsed = parse_formula(formula)
     strata = read_groups(frame, within, "stratum")
-    fractions = _read_fractions(treated_fraction, strata, within)
-    sizes = [sum(whole_counts([1 - f, f], "treated_fraction")) for f in fractions]
+    fractions = read_fractions(treated_fraction, strata, within)
+    index = _fit_index(
+        frame, formula, pilot, learner, control, (fractions != 0.5).any()
+    )
+    options = {
+        "formula": formula,
+        "on": index.on,
+        "pilot": {"rows": len(pilot), "sha256": csv_digest(pilot)},
+        "method": method,
+        "learner": None if learner is None else repr(learner),
+        "treated_fraction": treated_fraction,
+        "within": within,
+        "control": control,
+    }
+    form = partial(_form, index, strata, fractions)
+    return formed(frame, "match_from_pilot", options, form, progress)
 
-    evaluator = Evaluator(pilot)
+
+@dataclass(frozen=True, eq=False)
+class _Index:
+    """What the pilot predicts for the main sample, for the treated arm and the control.
+
+    Least squares gives `slopes` on the `columns`, and `roots` of their covariances. A
+    learner's two predictions are themselves the columns.
+    """
+
+    on: str
+    columns: Floats
+    slopes: list[Floats]
+    roots: list[Floats]
+
+
+def _fit_index(
+    frame: pd.DataFrame,
+    formula: str,
+    pilot: pd.DataFrame,
+    learner: Any,
+    control: Any,
+    is_uneven: Any,
+) -> _Index:
+    parsed, evaluator = parse_formula(formula), Evaluator(pilot)
     arms, arm, terms = read_arms(evaluator, parsed, control=control)
     if len(arms) != 2 or not terms:
         raise DesignError(
@@ -102,7 +140,7 @@ def match_from_pilot(
             f"in 'y ~ treated + income'; {show(arms.name)} has "
             f"{count(len(arms), 'arm')} and {count(len(terms), 'covariate')}."
         )
-    if control is None and arms.labels.dtype.kind in "OU" and (fractions != 0.5).any():
+    if control is None and arms.labels.dtype.kind in "OU" and is_uneven:
         warn(
             f"The pilot's arm {show(arms.labels[arms.reference])} is taken as the "
             "control, which matters when the treated fraction is not a half. Confirm "
@@ -117,46 +155,62 @@ def match_from_pilot(
     outcome, arm = evaluator.numbers(parsed.outcome, usable, "outcome"), arm[usable]
     known, new, names = _covariates(evaluator, usable, frame, terms)
 
-    # Halved, these are 1 at equal shares, which gives (2.26) and (2.27).
+    on = " + ".join(map(term_name, terms))
+    samples = [
+        (known[arm == side], outcome[arm == side], show(arms.labels[side]))
+        for side in (1 - arms.reference, arms.reference)
+    ]
+    if learner is not None:
+        predictions = [_learned(learner, x, y, new, label) for x, y, label in samples]
+        return _Index(on, np.hstack(predictions), list(np.eye(2)), [])
+    fits = [
+        _least_squares(x, y, parsed.intercept, names, label) for x, y, label in samples
+    ]
+    return _Index(on, new, [fit[0] for fit in fits], [fit[1] for fit in fits])
+
+
+def _form(
+    fitted: _Index,
+    strata: Labels,
+    fractions: Floats,
+    options: dict[str, Any],
+    rows: Ints,
+    index: pd.Index,
+    progress: bool,
+) -> Blocking:
+    columns, strata = reordered(fitted.columns, rows), strata.select(rows)
     treated = fractions[strata.codes][:, None]
-    loadings = {1 - arms.reference: 0.5 / treated, arms.reference: 0.5 / (1 - treated)}
-    index: Floats = np.zeros((len(frame), 1))
-    covariances = {}
-    for side, loading in loadings.items():
-        sample, label = arm == side, show(arms.labels[side])
-        if learner is not None:
-            index += loading * _learned(
-                learner, known[sample], outcome[sample], new, label
-            )
-            continue
-        slopes, covariances[side] = _least_squares(
-            known[sample], outcome[sample], parsed.intercept, names, label
-        )
-        index += loading * (new @ slopes)[:, None]
-    points = index
-    if method == "penalized":
+    # Halved, these are 1 at equal shares, which gives (2.26) and (2.27).
+    loadings = 0.5 / treated, 0.5 / (1 - treated)
+    points: Floats = np.zeros((len(rows), 1))
+    for loading, slopes in zip(loadings, fitted.slopes, strict=True):
+        points += loading * (columns @ slopes)[:, None]
+    if options["method"] == "penalized":
         # Distances between these points are the square roots of (2.32).
         noise = [
-            loadings[side] * np.einsum("np,pq->nq", new, root)
-            for side, root in covariances.items()
+            loading * np.einsum("np,pq->nq", columns, root)
+            for loading, root in zip(loadings, fitted.roots, strict=True)
         ]
-        points = _fewest_dimensions(np.hstack([index, *noise]))
-    on = " + ".join(map(term_name, terms))
-    blocking = block_points(points, strata, sizes, frame, on, progress=progress)
-    fraction = pd.Series(treated[:, 0], frame.index, name="treated_fraction")
+        points = _fewest_dimensions(np.hstack([points, *noise]))
+    sizes = [sum(fraction_counts(fraction)) for fraction in fractions]
+    blocking = block_points(points, strata, sizes, index, fitted.on, progress=progress)
     return replace(
-        blocking, method=f"{method}, {blocking.method}", treated_fraction=fraction
+        blocking,
+        method=f"{options['method']}, {blocking.method}",
+        treated_fraction=pd.Series(treated[:, 0], index, name="treated_fraction"),
     )
 
 
-def _read_fractions(given: Any, strata: Labels, within: Columns | None) -> Floats:
+def read_fractions(given: Any, strata: Labels, within: Columns | None) -> Floats:
     values = [given] * len(strata)
     if isinstance(given, Mapping):
         if within is None:
             raise FormulaError(
                 "treated_fraction differs by stratum, so name the strata with within=."
             )
-        found = by_stratum(given, strata.levels, "treated_fraction")
+        found = by_label(
+            given, strata.levels.tolist(), "a stratum for treated_fraction"
+        )
         if len(found) < len(strata):
             lacking = np.setdiff1d(np.arange(len(strata)), list(found))
             raise FormulaError(
@@ -165,6 +219,7 @@ def _read_fractions(given: Any, strata: Labels, within: Columns | None) -> Float
         values = [found[place] for place in range(len(strata))]
     for value in values:
         check_probability("treated_fraction", value)
+        fraction_counts(value)
     return np.array(values, dtype=float)
 
 

@@ -1,12 +1,13 @@
 """Shares as whole counts in a block, and options that differ by stratum."""
 
+import ast
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mtdesign._messages import first_few
 from mtdesign.data.lookup import find_level
@@ -40,11 +41,19 @@ def whole_counts(shares: list[Any], what: str) -> list[int]:
     return [int(fraction * denominator) for fraction in fractions]
 
 
-def by_stratum(
-    given: Mapping[Any, Any], strata: pd.Index, option: str
-) -> dict[int, Any]:
-    """Key a mapping by each stratum's place."""
-    levels = strata.tolist()
-    return {
-        find_level(k, levels, f"a stratum for {option}"): v for k, v in given.items()
-    }
+def fraction_counts(fraction: float) -> list[int]:
+    """Return the untreated and the treated in the smallest block with this fraction."""
+    return whole_counts([1 - fraction, fraction], "treated_fraction")
+
+
+def by_label(given: Mapping[Any, Any], labels: list[Any], what: str) -> dict[int, Any]:
+    """Key a mapping by each label's place."""
+    return {find_level(_as_meant(k, labels), labels, what): v for k, v in given.items()}
+
+
+def _as_meant(key: Any, labels: list[Any]) -> Any:
+    """Read a tuple that a record of format 1 wrote as the text of a list."""
+    if isinstance(key, str) and key.startswith("[") and isinstance(labels[0], tuple):
+        with suppress(SyntaxError, TypeError, ValueError):
+            return tuple(ast.literal_eval(key))
+    return key

@@ -9,10 +9,11 @@ import pandas as pd
 
 from mtdesign._messages import check_count, show
 from mtdesign._typing import Floats
-from mtdesign.blocking.baseline import read_ids
+from mtdesign.blocking.columns import read_ids
 from mtdesign.data.frames import as_frame, get_column
+from mtdesign.data.terms import Evaluator
 from mtdesign.data.values import as_numbers
-from mtdesign.design.allocation import Allocation, read_allocation
+from mtdesign.design.arm_counts import Allocation, read_allocation
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.estimation.sums import group_sums
 
@@ -25,6 +26,7 @@ class Population:
     allocation: Allocation
     columns: list[str]
     effects: Floats
+    takeup: list[Any] | None
     cluster: str | None
     cluster_size: str | None
     n_units: int | None
@@ -69,8 +71,21 @@ class Population:
         ]
         return np.column_stack(columns) + self.effects
 
-    def totals(self, frame: pd.DataFrame) -> Floats:
-        """Return (size- or equal-weighted, sum or weight, arms) for the arms' means."""
+    def potential_takeup(self, frame: pd.DataFrame) -> Floats:
+        """Return (rows, arms): the treatment received, or 0 if that is not given."""
+        if self.takeup is None:
+            return np.zeros((len(frame), len(self.columns)))
+        return np.column_stack(
+            [
+                as_numbers(get_column(frame, n), f"The take-up {show(n)}")
+                if isinstance(n, str)
+                else np.full(len(frame), float(n))
+                for n in self.takeup
+            ]
+        )
+
+    def totals(self, frame: pd.DataFrame, weights: str | None) -> Floats:
+        """Sum, as (size- or equal-weighted, weight or outcome or take-up, arms)."""
         outcomes = self.potential_outcomes(frame)
         present = ~np.isnan(outcomes) * 1.0
         equal = sized = present
@@ -79,15 +94,15 @@ class Population:
             rows = group_sums(clusters.codes, len(clusters), present)[clusters.codes]
             equal = present / np.maximum(rows, 1)
             if self.cluster_size is not None:
-                sized = (
-                    equal
-                    * as_numbers(get_column(frame, self.cluster_size), "The size")[
-                        :, None
-                    ]
-                )
+                size = as_numbers(get_column(frame, self.cluster_size), "The size")
+                sized = equal * size[:, None]
+        sampling: Any = 1.0
+        if weights is not None:
+            sampling = Evaluator(frame).numbers(weights, None, "weight")[:, None]
+        values = (1.0, outcomes, self.potential_takeup(frame))
         return np.array(
             [
-                [np.nansum(w * outcomes, axis=0), np.nansum(w, axis=0)]
+                [np.nansum(w * sampling * v, axis=0) for v in values]
                 for w in (sized, equal)
             ]
         )
@@ -97,6 +112,7 @@ def read_population(
     source: Any,
     outcomes: Any,
     effects: Any,
+    takeup: Any,
     factors: Any,
     cluster: str | None,
     cluster_size: str | None,
@@ -117,11 +133,21 @@ def read_population(
                 "n_units= subsamples a DataFrame; a generator sets its own size."
             )
     allocation = read_allocation(list(outcomes) if factors is None else None, factors)
+    if takeup is not None and not (
+        isinstance(takeup, Mapping)
+        and all(isinstance(v, str) or v in (0, 1) for v in takeup.values())
+    ):
+        raise FormulaError(
+            "takeup maps arms to the column of treatment that each unit would receive "
+            "there, as in {'treated': 'complies'}. In an arm left out, nobody is "
+            "treated."
+        )
     return Population(
         source if callable(source) else as_frame(source, "population"),
         allocation,
         allocation.by_arm(outcomes, "outcomes"),
         np.array(allocation.by_arm(effects or {}, "effects", 0.0), dtype=float),
+        None if takeup is None else allocation.by_arm(takeup, "takeup", 0),
         cluster,
         cluster_size,
         n_units,

@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mtdesign._messages import check_choice, check_count, check_probability
+from mtdesign._messages import check_choice, check_count, check_probability, suggestion
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.baseline import (
+from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.columns import (
     Columns,
     matching_features,
     matching_points,
     read_ids,
 )
-from mtdesign.blocking.blocks import Blocking
 from mtdesign.data.arms import factor_signs
 from mtdesign.data.labels import Labels
 from mtdesign.data.lookup import find_level
-from mtdesign.design.allocation import Allocation, draw_within, read_allocation
+from mtdesign.design.arm_counts import Allocation, read_allocation
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.randomize import randomize
+from mtdesign.design.drawing.lottery import draw_within
+from mtdesign.design.drawing.steps import draw
+from mtdesign.design.plan import OPTIONS, read_plan
 from mtdesign.errors import FormulaError
 
 BlockMaker: TypeAlias = Callable[[pd.DataFrame, np.random.Generator], Any]
@@ -60,7 +62,7 @@ class Scheme:
     acceptance : float, default 0.01
     **options
         Keywords of `randomize`, such as `replicates`, `within`, `shares`, or `arms`
-        for unequal counts.
+        for unequal counts. The seed belongs to `simulate`.
 
     References
     ----------
@@ -85,13 +87,59 @@ class Scheme:
             raise FormulaError(
                 f"A {kind!r} scheme {needs} covariates, as in Scheme('matched', 'x')."
             )
-        if options and kind in ("factor-pairs", "rerandomized"):
-            raise FormulaError(f"A {kind!r} scheme takes no keywords of randomize().")
+        own = {
+            ("n_strata", "strata"): n_strata != 4,
+            ("factor", "factor-pairs"): factor is not None,
+            ("acceptance", "rerandomized"): acceptance != 0.01,
+        }
+        for (name, owner), is_given in own.items():
+            if is_given and kind != owner:
+                raise FormulaError(
+                    f"{name}= belongs to a {owner!r} scheme, and this is {kind!r}. "
+                    "Leave it out."
+                )
+        _check_keywords(kind, options)
         self.kind, self.on, self.options = kind, on, options
         self.n_strata, self.factor, self.acceptance = n_strata, factor, acceptance
 
     def __repr__(self) -> str:
         return f"Scheme({self.kind!r}{'' if self.on is None else f', {self.on!r}'})"
+
+
+def _check_keywords(kind: str, options: dict[str, Any]) -> None:
+    """Refuse keywords that `randomize` lacks, or that the kind or the study sets."""
+    if options and kind in ("factor-pairs", "rerandomized"):
+        raise FormulaError(f"A {kind!r} scheme takes no keywords of randomize().")
+    remedies = {
+        "rng": "It would repeat one assignment: pass it to simulate().",
+        "match_on": "Write Scheme('matched', covariates).",
+    }
+    if kind in ("complete", "bernoulli"):
+        remedies["method"] = "The kind sets it."
+    if kind == "strata":
+        remedies["within"] = (
+            "The quantiles are its strata; for your own, write Scheme('complete', "
+            "within=...)."
+        )
+    if kind != "matched":
+        matching = ("metric", "weights", "missing", "caliper", "apart", "match_on_size")
+        remedies |= dict.fromkeys(
+            (
+                n
+                for n in matching
+                if options.get(n) is not None and options[n] is not False
+            ),
+            "It applies to a 'matched' scheme.",
+        )
+    known = ["arms", "factors", "progress", *OPTIONS]
+    for name in options:
+        if name in remedies:
+            raise FormulaError(f"A {kind!r} scheme takes no {name}=. {remedies[name]}")
+        if name not in known:
+            raise FormulaError(
+                f"Scheme has no keyword {name!r}, and neither has randomize()."
+                + suggestion(name, [*known, "n_strata", "factor", "acceptance"])
+            )
 
 
 def assign(
@@ -115,9 +163,16 @@ def assign(
     if scheme.on is None:
         return _randomize(frame, method=scheme.kind, **options)
 
-    cluster = shared["cluster"]
+    return _by_covariates(scheme, scheme.on, frame, options)
+
+
+def _by_covariates(
+    scheme: Scheme, on: Columns, frame: pd.DataFrame, options: dict[str, Any]
+) -> Assignment:
+    """Draw the kinds that use covariates in ways that `randomize` does not."""
+    cluster, rng = options["cluster"], options["rng"]
     units = Labels(np.arange(len(frame)), frame.index)
-    features = matching_features(frame, scheme.on, "raise")
+    features = matching_features(frame, on, "raise")
     if cluster is not None:
         units = read_ids(frame, cluster, unique=False)
         features = features.by_group(units.codes, len(units))
@@ -134,7 +189,7 @@ def assign(
             frame.assign(**{_LABEL_COLUMN: strata}), within=_LABEL_COLUMN, **options
         )
 
-    allocation = read_allocation(shared.get("arms"), shared.get("factors"))
+    allocation = read_allocation(options.get("arms"), options.get("factors"))
     if scheme.kind == "rerandomized":
         points = matching_points(features, "mahalanobis", None)
         arm = _rerandomized(points, allocation, scheme.acceptance, rng)
@@ -142,7 +197,7 @@ def assign(
         paired = _randomize(
             frame,
             factors=list(allocation.levels)[:1],
-            match_on=scheme.on,
+            match_on=on,
             cluster=cluster,
             rng=rng,
             progress=False,
@@ -152,7 +207,12 @@ def assign(
 
 
 def _randomize(frame: pd.DataFrame, **options: Any) -> Assignment:
-    return randomize(frame, **options)._assignment
+    """Draw as `randomize` does, without the cautions that each analysis repeats."""
+    blocks = options.get("blocks")
+    blocking = blocks if isinstance(blocks, Blocking) else None
+    return draw(
+        frame, read_plan(options, options["rng"]), blocking, options["progress"]
+    )
 
 
 def _with_coins(

@@ -1,5 +1,6 @@
 """Monte Carlo comparison of designs and procedures."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -21,14 +22,24 @@ from mtdesign._typing import Floats, Seed
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.inference.procedures import available
 from mtdesign.planning.population import read_population
-from mtdesign.planning.replication import Batch, Procedure, Study
 from mtdesign.planning.schemes import BlockMaker, Scheme
+from mtdesign.planning.study import Procedure, Study, Tally
 
 T = TypeVar("T")
 
-_BATCH = 25
+_CHUNK = 25
+# The checks in `fit` are tests, and raise a few false alarms in any long run.
+_FREQUENT_DOUBTS = 0.2
 _TESTS = {"randomization": "studentized", "randomization-difference": "difference"}
-_MODEL_OPTIONS = ("missing", "estimand", "adjustment", "estimator")
+_MODEL_OPTIONS = (
+    "missing",
+    "estimand",
+    "adjustment",
+    "estimator",
+    "slopes",
+    "incomplete",
+    "weights",
+)
 
 
 def simulate(
@@ -37,6 +48,7 @@ def simulate(
     outcomes: Mapping[Any, str] | str,
     *,
     effects: Mapping[Any, float] | None = None,
+    takeup: Mapping[Any, Any] | None = None,
     factors: Any = None,
     procedures: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("exact",),
     contrasts: Any = None,
@@ -62,15 +74,20 @@ def simulate(
         `Blocking` or block labels.
     outcomes : mapping or str
         Each arm's column of potential outcomes, control first; or one column for all
-        the arms in `effects`. A factorial's arms are tuples of levels.
+        the arms in `effects`. A factorial's arms are tuples of levels. A missing value
+        is an outcome that would be lost.
     effects : mapping, optional
         A constant to add to an arm's outcomes.
+    takeup : mapping, optional
+        For two arms, the column of treatment that each unit would receive in an arm; by
+        default none. Effects are then on compliers.
     factors : mapping or list of str, optional
         As in `randomize`.
     procedures : list of str or mapping, default ("exact",)
         Values of `cov_type`, ``"randomization"`` or ``"randomization-difference"``. Or,
         by name, options: `method` (one of those), `covariates`, `n_resamples` (default
-        999), `missing`, `estimand`, `adjustment` and `estimator`.
+        999), and the model's `missing`, `incomplete`, `estimand`, `adjustment`,
+        `slopes`, `estimator` and `weights`.
     contrasts : mapping, optional
         As in `ExperimentResults.contrast`; by default the model's own effects.
     truth : mapping, optional
@@ -111,56 +128,64 @@ def simulate(
             "designs maps names to schemes, as in {'pairs': Scheme('matched', 'x')}."
         )
     source = read_population(
-        population, outcomes, effects, factors, cluster, cluster_size, n_units
+        population, outcomes, effects, takeup, factors, cluster, cluster_size, n_units
     )
     seed = int(np.random.default_rng(rng).integers(2**63))
     study = Study(
         source, dict(designs), _read_procedures(procedures), contrasts, alpha, seed
     )
-    batches = [
-        range(s, min(s + _BATCH, n_simulations))
-        for s in range(0, n_simulations, _BATCH)
+    chunks = [
+        range(s, min(s + _CHUNK, n_simulations))
+        for s in range(0, n_simulations, _CHUNK)
     ]
-
-    if truth is not None:
-        means = np.tile(
-            source.allocation.by_arm(truth, "truth") + source.effects, (2, 1)
-        )
-    else:
-        if isinstance(source.source, pd.DataFrame):
-            totals = source.totals(source.source)
-        else:
-            totals = np.sum(list(_run(study.totals, batches, executor)), axis=0)
-        means = totals[:, 0] / totals[:, 1]
-    merged = Batch()
+    task, tally = (
+        partial(study.run, _true_means(study, truth, chunks, executor)),
+        Tally(),
+    )
     with progress_bar(n_simulations, "Simulating", progress) as bar:
-        for done, batch in zip(
-            batches, _run(partial(study.run, means), batches, executor), strict=True
-        ):
-            for key, rows in batch.rows.items():
-                merged.rows.setdefault(key, []).extend(rows)
-            merged.failures += batch.failures
-            merged.warnings += batch.warnings
-            bar.update(len(done))
-    _report_trouble(merged, n_simulations)
+        for chunk, part in zip(chunks, _run(task, chunks, executor), strict=True):
+            tally.add(part)
+            bar.update(len(chunk))
+    _report_trouble(tally, n_simulations)
+    return _table(study, tally)
+
+
+def _true_means(
+    study: Study, truth: Any, chunks: list[range], executor: Executor | None
+) -> Floats:
+    """Return the arms' means, as (weighting, estimand, outcome or take-up, arm)."""
+    source = study.population
+    totals: Floats = np.ones((len(study.weightings), 2, 3, len(source.columns)))
+    if truth is None or source.takeup is not None:
+        if isinstance(source.source, pd.DataFrame):
+            totals = study.totals_of(source.source)
+        else:
+            totals = np.sum(list(_run(study.totals, chunks, executor)), axis=0)
+    means = totals[:, :, 1:] / totals[:, :, :1]
+    if truth is not None:
+        means[:, :, 0] = source.allocation.by_arm(truth, "truth") + source.effects
+    return means
+
+
+def _table(study: Study, tally: Tally) -> pd.DataFrame:
     places = [list(study.designs), list(study.procedures)]
     keys = sorted(
-        merged.rows, key=lambda key: (places[0].index(key[0]), places[1].index(key[1]))
+        tally.rows, key=lambda key: (places[0].index(key[0]), places[1].index(key[1]))
     )
     levels = [list(dict.fromkeys(part)) for part in zip(*keys, strict=True)]
     codes = [[level.index(key[i]) for key in keys] for i, level in enumerate(levels)]
     index = pd.MultiIndex(levels, codes, names=["design", "procedure", "term"])
-    return pd.DataFrame([_measures(np.array(merged.rows[key])) for key in keys], index)
+    return pd.DataFrame([_measures(np.array(tally.rows[key])) for key in keys], index)
 
 
 def _run(
-    task: Callable[[range], T], batches: list[range], executor: Executor | None
+    task: Callable[[range], T], chunks: list[range], executor: Executor | None
 ) -> Iterator[T]:
-    """Yield the batches' results in order, and drop the queue if one fails."""
+    """Yield the chunks' results in order, and drop the queue if one fails."""
     if executor is None:
-        yield from map(task, batches)
+        yield from map(task, chunks)
         return
-    futures = [executor.submit(task, batch) for batch in batches]
+    futures = [executor.submit(task, chunk) for chunk in chunks]
     try:
         for future in futures:
             yield future.result()
@@ -204,9 +229,9 @@ def _read_procedures(given: Any) -> dict[str, Procedure]:
     return procedures
 
 
-def _report_trouble(batch: Batch, n_simulations: int) -> None:
+def _report_trouble(tally: Tally, n_simulations: int) -> None:
     reasons: dict[tuple[str, str], list[str]] = {}
-    for design, procedure, reason in batch.failures:
+    for design, procedure, reason in tally.failures:
         reasons.setdefault((design, procedure), []).append(reason)
     # Procedures that failed alike share one message.
     failed: dict[tuple[str, int, str], list[str]] = {}
@@ -220,15 +245,23 @@ def _report_trouble(batch: Batch, n_simulations: int) -> None:
         if n_failed == n_simulations:
             raise DesignError(f"{message}: {reason}")
         warn(f"{message}, and are left out of the figures. The first: {reason}")
-    if batch.warnings:
+    doubted = Counter(doubt[:2] for doubt in tally.doubts)
+    for design, procedure, message in tally.doubts:
+        n_doubts = doubted.pop((design, procedure), 0)
+        if n_doubts > max(_FREQUENT_DOUBTS * n_simulations, 1):
+            warn(
+                f"fit() warned in {n_doubts:,} of {n_simulations:,} replications of "
+                f"{show(design)} by {show(procedure)}. The first: {message}"
+            )
+    if tally.warnings:
         warn(
-            f"The replications gave {len(batch.warnings):,} warnings. The first: "
-            f"{batch.warnings[0]}"
+            f"The replications gave {len(tally.warnings):,} warnings. The first: "
+            f"{tally.warnings[0]}"
         )
 
 
 def _measures(rows: Floats) -> dict[str, float]:
-    truth, estimate, rejects_truth, rejects_zero, length = rows.T
+    estimate, truth, rejects_truth, rejects_zero, length = rows.T
     draws = {
         "bias": estimate - truth,
         "mse": (estimate - truth) ** 2,

@@ -83,7 +83,9 @@ def function_class(kind, x, rng):
     )
 
 
-@pytest.mark.parametrize(("n", "seed"), [(6, 0), (6, 1), (8, 2)])
+@pytest.mark.parametrize(
+    ("n", "seed"), [(6, 0), (6, 1), pytest.param(8, 2, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "kind",
     ["linear", "vertices", "monotone", "monotone line", "convex", "lipschitz", "index"],
@@ -122,6 +124,7 @@ def test_brute_force(kind, n, seed, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_example_b_5_7():
     square = pd.DataFrame({"a": [0, 1, 0, 1], "b": [0, 0, 1, 1]})
     adversary = DifferenceBounds(
@@ -167,6 +170,7 @@ def test_model_mm_goes_into_randomize():
     assert (frame.groupby("block").arm.mean() == 0.5).all()
 
 
+@pytest.mark.slow
 def test_an_unfinished_search_reports_its_gap(monkeypatch):
     monkeypatch.setattr(minimax, "MAX_ROUNDS", 1)
     values = np.random.default_rng(0).normal(size=(200, 20))

@@ -4,7 +4,7 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
 import mtdesign as mt
-from tests.design.test_match import members
+from tests.blocking.test_match import members
 from tests.experiments import quietly
 
 MAIN = mt.datasets.baseline(60).drop(columns="profit")

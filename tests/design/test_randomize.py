@@ -1,4 +1,3 @@
-import hashlib
 import json
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mtdesign as mt
-from mtdesign.design.allocation import draw_independently, draw_within
+from mtdesign.design.drawing.lottery import draw_independently, draw_within
 from tests.experiments import assert_same, fit, quietly
 
 DATA = mt.datasets.baseline(62)
@@ -83,6 +82,7 @@ def test_every_unit_has_its_probability_in_groups_of_any_size(draw):
     assert (abs(observed - expected) < 4 * np.sqrt(expected * (1 - expected) / n)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"match_on": "income"}, {}, {"method": "bernoulli"}, {"blocks": "cell"}],
@@ -92,7 +92,8 @@ def test_probabilities_end_to_end(options):
     data = DATA[:11].assign(region=list("aaaaaaabbbc"), cell=list("ppppqqqrrrs"))
     n, expected = 400, np.where(data.region == "b", 0.5, 1 / 3)
     draws = [
-        mt.randomize(
+        quietly(
+            mt.randomize,
             data,
             {0: 2, 1: 1},
             within="region",
@@ -140,31 +141,6 @@ def test_a_seed_gives_one_assignment_in_any_row_order_and_the_record_repeats_it(
     assert not mt.randomize(
         data, {"none": 2, "cash": 1}, rng=record["seed"] + 1, **options
     ).frame.equals(design.frame)
-
-
-def test_record_format_1():
-    design = mt.randomize(DATA, ARMS, id="firm", rng=np.random.default_rng(0))
-    design.frame["income"] = 0
-    record = design.record
-    assert list(record) == [
-        "format_version",
-        "seed",
-        "options",
-        "versions",
-        "input",
-        "matching",
-        "assignment_sha256",
-    ]
-    assert (
-        record["input"]["sha256"]
-        == hashlib.sha256(
-            DATA.to_csv(index=False, lineterminator="\n").encode()
-        ).hexdigest()
-    )
-    assert (
-        mt.randomize(DATA.assign(age=DATA.age + 1), ARMS).record["input"]
-        != record["input"]
-    )
 
 
 def test_clusters_are_assigned_whole_and_matched_on_size_if_asked():

@@ -4,6 +4,7 @@ import pytest
 from statsmodels.stats.power import NormalIndPower
 
 import mtdesign as mt
+from tests.experiments import quietly
 
 
 def test_complete_randomization_is_statsmodels_figure():
@@ -32,11 +33,73 @@ def test_variance_of_the_tuples_papers_proposition_a_1():
         n_blocks=50,
         r2=0.5,
         sd={0: 1, 1: 2, 2: 3},
-        effect_sd=0.6,
+        effect_sd=1.6,
         arms={0: 2, 1: 1, 2: 1},
         contrast={2: 1, 0: -1},
     )
-    assert 50 * plan.std_err**2 == pytest.approx(0.5 * 9 + 0.5 / 2 + 0.36 / 4)
+    assert 50 * plan.std_err**2 == pytest.approx(0.5 * 9 + 0.5 / 2 + 2.56 / 4)
+
+
+def test_unequal_deviations_make_the_effect_vary():
+    options = {"effect": 0.3, "n_blocks": 100, "r2": 0.8, "sd": {0: 1, 1: 2}}
+    # Unexplained: 0.2 (1 + 4). The effect is sqrt(0.8) times a standard covariate.
+    assert 100 * mt.solve_power(**options).std_err ** 2 == pytest.approx(1 + 0.8 / 2)
+    with pytest.warns(mt.MtdesignWarning, match="least possible, 0.894"):
+        impossible = mt.solve_power(effect_sd=0, **options)
+    assert impossible.power == pytest.approx(mt.solve_power(**options).power)
+
+
+def test_half_the_compliers_need_four_times_the_blocks():
+    plain = mt.solve_power(effect=0.3, n_blocks=100, r2=0.5)
+    for takeup in (0.5, {0: 0.2, 1: 0.7}):
+        partial = mt.solve_power(effect=0.3, n_blocks=400, r2=0.5, takeup=takeup)
+        assert partial.table.power.tolist() == pytest.approx(plain.table.power.tolist())
+        assert "50%" in repr(partial)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sd": {0: 1, 1: 2}},
+        {"takeup": {0: 0.1, 1: 0.7}},
+        {"attrition": {0: 0.3, 1: 0.1}},
+    ],
+    ids=["deviations", "take-up", "attrition"],
+)
+def test_options_against_simulation(options):
+    plan = mt.solve_power(n_blocks=300, power=0.8, r2=0.8, **options)
+    given = {
+        "sd": {0: 1, 1: 1},
+        "takeup": {0: 0, 1: 1},
+        "attrition": {0: 0, 1: 0},
+    } | options
+
+    def population(rng):
+        x, noise = rng.normal(size=(2, 600))
+        willing, luck = rng.random((2, 600))
+        columns = {"x": x}
+        for arm in (0, 1):
+            columns[f"d{arm}"] = willing < given["takeup"][arm]
+            y = (
+                given["sd"][arm] * (0.8**0.5 * x + 0.2**0.5 * noise)
+                + plan.effect * columns[f"d{arm}"]
+            )
+            columns[f"y{arm}"] = np.where(luck < given["attrition"][arm], np.nan, y)
+        return columns
+
+    row = quietly(
+        mt.simulate,
+        population,
+        {"pairs": mt.Scheme("matched", "x")},
+        {0: "y0", 1: "y1"},
+        takeup={0: "d0", 1: "d1"} if "takeup" in options else None,
+        n_simulations=200,
+        rng=0,
+    ).iloc[0]
+    assert row.truth == pytest.approx(plan.effect, rel=0.05)
+    assert abs(row.power - 0.8) < 4 * row.power_se
+    assert row.length / 3.92 == pytest.approx(plan.std_err, rel=0.03)
 
 
 def clusters(rng):
@@ -49,6 +112,7 @@ def clusters(rng):
     return pd.DataFrame({"id": range(200), "x": x, "size": size, "y": y})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("match_on_size", [False, True])
 def test_cluster_variances_against_simulation(match_on_size):
     plan = mt.solve_power(
@@ -65,7 +129,8 @@ def test_cluster_variances_against_simulation(match_on_size):
         "matched": mt.Scheme("matched", "x", match_on_size=match_on_size),
         "complete": mt.Scheme("complete"),
     }
-    table = mt.simulate(
+    table = quietly(
+        mt.simulate,
         clusters,
         designs,
         "y",
@@ -92,6 +157,9 @@ def test_cluster_variances_against_simulation(match_on_size):
         ({"icc": 0.1}, "need cluster_size"),
         ({"cluster_size": 20}, "give icc"),
         ({"contrast": {1: 1}}, "sum to zero"),
+        ({"takeup": 0}, "takeup must lie between"),
+        ({"takeup": {0: 0.3, 1: 0.3}}, "shares differ"),
+        ({"attrition": 15}, "attrition in every arm must lie between"),
         ({"sd": {0: 1}}, "no entry for arm 1"),
     ],
 )

@@ -37,6 +37,7 @@ def small_study(executor=None, designs=PAIRS | {"halves": halves}):
     )
 
 
+@pytest.mark.slow
 def test_measures_match_the_theory():
     table = mt.simulate(
         population,
@@ -59,6 +60,7 @@ def test_measures_match_the_theory():
     assert table.power["pairs", "exact"] > 3 * table.power["complete", "exact"]
 
 
+@pytest.mark.slow
 def test_any_executor_gives_the_same_table():
     expected = small_study()
     spawn = multiprocessing.get_context("spawn")
@@ -74,6 +76,7 @@ def test_any_executor_gives_the_same_table():
     )
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_gives_the_same_table():
     options = {
         "n_workers": 2,
@@ -87,6 +90,7 @@ def test_a_local_dask_cluster_gives_the_same_table():
         )
 
 
+@pytest.mark.slow
 def test_a_baseline_with_added_effects_and_adjustment():
     table = mt.simulate(
         population(np.random.default_rng(0)),
@@ -123,6 +127,24 @@ def test_truth_follows_the_estimand():
         rng=0,
     )
     assert table.truth.tolist() == pytest.approx([0.9, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (["complete"], {"rng": 1}, "pass it to simulate"),
+        (["strata", "x"], {"within": "g"}, "takes no within="),
+        (["matched", "x"], {"match_on": "z"}, "takes no match_on="),
+        (["complete"], {"method": "bernoulli"}, "The kind sets it"),
+        (["complete"], {"caliper": {"x": 1}}, "applies to a 'matched'"),
+        (["matched", "x"], {"replicate": 2}, "Did you mean 'replicates'"),
+        (["matched", "x"], {"n_strata": 9}, "belongs to a 'strata'"),
+        (["rerandomized", "x"], {"within": "g"}, "takes no keywords"),
+    ],
+)
+def test_a_schemes_keywords_are_checked(arguments, options, message):
+    with pytest.raises(mt.FormulaError, match=message):
+        mt.Scheme(*arguments, **options)
 
 
 def test_comparison_designs():
@@ -187,6 +209,8 @@ def test_failures_are_counted_and_reported():
             "MatchedTuplesModel has no option 'estimator'",
         ),
         ({"effects": {"treatd": 1}}, "Did you mean 'treated'"),
+        ({"takeup": "z"}, "takeup maps"),
+        ({"designs": {"a": mt.Scheme("complete", arms=[0, 1])}}, "same arms"),
         ({"n_units": 10}, "subsamples a DataFrame"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from mtdesign._messages import first_few
-from mtdesign._typing import Floats
+from mtdesign._typing import Floats, Ints
 from mtdesign.data.features import Features
 from mtdesign.data.lookup import numbers_by_name
 from mtdesign.errors import DesignError, FormulaError
@@ -31,6 +31,10 @@ class FunctionClass(ABC):
     def _worst_for_all(self, features: Features) -> Floats | None:
         """Return the function, if any, that is worst for every blocking at once."""
         return None
+
+    def _for_rows(self, rows: Ints) -> "FunctionClass":
+        """Return the class for the same units in another order."""
+        return self
 
     @abstractmethod
     def _adversary(self, features: Features) -> Adversary:
@@ -237,16 +241,20 @@ class Vertices(FunctionClass):
     values: Any
     _label = "given vertices"
 
-    def _adversary(self, features: Features) -> Adversary:
+    def _for_rows(self, rows: Ints) -> "Vertices":
         try:
             values = np.atleast_2d(np.asarray(self.values, dtype=float))
         except (TypeError, ValueError):
             values = np.array([[np.nan]])
-        if values.shape[1:] != features.values.shape[:1] or not (
+        if values.shape[1:] != rows.shape or not (
             values.size and np.isfinite(values).all()
         ):
             raise FormulaError(
                 "Vertices needs a row of finite numbers for each function, with one "
-                f"entry for each of the {len(features.values):,} units."
+                f"entry for each of the {len(rows):,} units."
             )
+        return Vertices(values.take(rows, axis=1))
+
+    def _adversary(self, features: Features) -> Adversary:
+        values = np.atleast_2d(np.asarray(self.values, dtype=float))
         return ListedVertices(lambda: iter([values - values[:, :1]]))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import arm_text
-from mtdesign.blocking.baseline import Columns, read_terms
+from mtdesign.blocking.columns import Columns, read_terms
 from mtdesign.data.features import Features, group_means, read_features
 from mtdesign.data.formula import Term
 from mtdesign.data.terms import Evaluator

@@ -7,11 +7,11 @@ import pandas as pd
 
 from mtdesign._messages import count, first_few, warn
 from mtdesign._typing import Ints
-from mtdesign.blocking.baseline import read_groups
+from mtdesign.blocking.forming import members_of, renumbered
 from mtdesign.data.labels import label_text, ordered_labels
 from mtdesign.design.analysis.pooling import Pooling
 from mtdesign.design.assignment import Assignment
-from mtdesign.errors import DataError, MtdesignError
+from mtdesign.errors import DataError
 
 _POOL_COLUMN = "_mtdesign_pool"
 
@@ -31,7 +31,7 @@ def analysed_rows(
     """Keep the rows that can be analysed, with the pools as the last blocks."""
     arm = next(iter(assignment.plan.allocation.levels))
     is_assigned = frame[arm].notna().to_numpy()
-    if not pooling.is_loose.any():
+    if not (pooling.is_loose.any() or assignment.batch.any()):
         return frame if is_assigned.all() else frame[is_assigned]
     frame = frame[is_assigned]
     labels = assignment.block_labels
@@ -54,7 +54,10 @@ def analysed_rows(
             "hold every arm, so there is nothing to compare with."
         )
     frame = frame.drop(columns=_POOL_COLUMN, errors="ignore")
-    frame["block"] = pd.Categorical.from_codes(codes, _named(labels, pooling.n_pools))
+    order = _neighbour_order(assignment, pooling)
+    frame["block"] = pd.Categorical.from_codes(
+        renumbered(codes, order), _named(labels, pooling.n_pools)[order]
+    )
     return frame[codes >= 0]
 
 
@@ -83,6 +86,20 @@ def describe_short_blocks(assignment: Assignment, pooling: Pooling) -> str:
     return " ".join(parts)
 
 
+def _neighbour_order(assignment: Assignment, pooling: Pooling) -> Ints:
+    """Order the blocks and then the pools, so that neighbours share a batch.
+
+    Blocks with a lone unit in an arm pair off in order. An odd one would shift the
+    pairing of every later batch, so it goes after them all.
+    """
+    is_odd = np.zeros(len(assignment.counts), dtype=int)
+    thin = np.flatnonzero((assignment.counts.min(axis=1) == 1) & ~pooling.is_short)
+    if assignment.batch.any():
+        for members in members_of(assignment.by_block(assignment.batch)[thin]):
+            is_odd[thin[members[len(members) // 2 * 2 :]]] = 1
+    return np.argsort(np.append(is_odd, np.full(pooling.n_pools, 2)), kind="stable")
+
+
 def _leftover_pools(assignment: Assignment, pooling: Pooling) -> Ints:
     return np.unique(pooling.pool[pooling.is_loose & (assignment.block < 0)])
 
@@ -109,21 +126,6 @@ def _pools_of(assignment: Assignment, pooling: Pooling, rows: pd.DataFrame) -> I
         return np.full(len(rows), pools.max(initial=-1))
     if _POOL_COLUMN in rows.columns:
         return rows[_POOL_COLUMN].to_numpy(dtype=np.intp)
-
-    # Rows that were never joined can still be placed by their strata.
-    def strata(frame: pd.DataFrame) -> list[str]:
-        found = read_groups(frame, assignment.plan.within, "stratum")
-        return [label_text(level) for level in found.levels[found.codes]]
-
-    is_leftover = (pooling.is_loose & (assignment.block < 0))[assignment.unit]
-    try:
-        own = strata(assignment.baseline[is_leftover])
-        known = set(zip(own, pooling.pool[assignment.unit][is_leftover], strict=True))
-        by_stratum = dict(known)
-        if len(by_stratum) == len(known):
-            return np.array([by_stratum[stratum] for stratum in strata(rows)])
-    except (KeyError, MtdesignError):
-        pass
     raise DataError(
         "The leftovers had different probabilities, and these rows do not show which "
         "had which. Add the outcome to design.frame, and pass no other data."

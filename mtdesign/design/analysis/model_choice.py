@@ -8,7 +8,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few
 from mtdesign._typing import Ints
-from mtdesign.blocking.baseline import Columns, read_terms
+from mtdesign.blocking.columns import Columns, read_terms
 from mtdesign.data.blocks import mostly_thin
 from mtdesign.data.frames import find_column
 from mtdesign.design.analysis.block_column import analysed_rows

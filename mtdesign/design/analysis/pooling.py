@@ -70,13 +70,12 @@ def _short_blocks(assignment: Assignment, ratios: Ints, kind: Ints) -> Bools:
     Taking only the former would select on the draw: pairs that miss the rarer of two
     arms hold nothing but the commoner one.
     """
-    counts, inside = assignment.counts, assignment.block >= 0
+    counts = assignment.counts
     sizes = counts.sum(axis=1, keepdims=True)
     lacks = (sizes[:, 0] > 0) & (counts.min(axis=1) == 0)
     if not lacks.any():
         return lacks
-    block_kind = np.zeros(len(counts), dtype=np.intp)
-    block_kind[assignment.block[inside]] = kind[inside]
+    block_kind = assignment.by_block(kind)
     planned = ratios[block_kind]
     whole = planned.sum(axis=1, keepdims=True)
     if assignment.plan.method == "bernoulli":

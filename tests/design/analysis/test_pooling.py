@@ -42,7 +42,7 @@ def test_only_leftovers_of_the_same_probabilities_are_pooled(id):
     frame = design.frame
     block = frame.block.fillna(1000 + (frame.village < 12))
     endline = frame.sample(frac=1, random_state=0).reset_index(drop=True)
-    for model in (design.model("y"), design.model("y", endline)):
+    for model in (design.model("y", design.frame), design.model("y", endline)):
         assert quietly(model.fit).params.iloc[0] == pytest.approx(
             weighted_difference(frame, block)
         )
@@ -63,7 +63,7 @@ def test_leftover_clusters_are_pooled():
 def test_leftovers_that_lack_an_arm_are_left_out_with_a_warning():
     design = mt.randomize(villages([41]), [0, 1], match_on="x", rng=0)
     with pytest.warns(mt.MtdesignWarning, match="leaves out 1 leftover row"):
-        model = design.model("y")
+        model = design.model("y", design.frame)
     assert quietly(model.fit).nobs == 40
 
 
@@ -73,7 +73,7 @@ def test_blocks_smaller_than_the_allocation_lose_nobody(column):
     data[column] = "p" + data.village.astype(str)
     design = quietly(mt.randomize, data, {0: 2, 1: 1}, blocks=column, rng=0)
     with pytest.warns(mt.MtdesignWarning, match="pools the 60 units"):
-        model = design.model("y")
+        model = design.model("y", design.frame)
     results = quietly(model.fit)
     assert results.losses.lost.sum() == 0 and results.nobs == 120
     assert results.params.iloc[0] == pytest.approx(
@@ -86,7 +86,7 @@ def test_small_strata_that_cannot_be_pooled_are_left_out_with_a_warning():
         mt.randomize, villages([30, 24, 1, 1]), [0, 1, 2], within="village", rng=0
     )
     with pytest.warns(mt.MtdesignWarning, match=r"\(3, 4\).*leaves out 2 units"):
-        model = design.model("y")
+        model = design.model("y", design.frame)
     assert quietly(model.fit).nobs == 54
 
 

@@ -1,4 +1,4 @@
-"""The arms to assign, their shares, and the random draw itself."""
+"""The arms to assign, and how many of each go to a block."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import check_count, first_few, show
+from mtdesign._messages import check_count, count, first_few, show
 from mtdesign._typing import Ints
-from mtdesign.blocking.shares import by_stratum, whole_counts
+from mtdesign.blocking.shares import by_label, whole_counts
 from mtdesign.data.arms import MAX_ARMS
-from mtdesign.data.lookup import find_level
 from mtdesign.errors import DesignError, FormulaError
 
 
@@ -39,9 +38,7 @@ class Allocation:
         labels = self.labels
         if not isinstance(given, Mapping):
             return [given] * len(labels)
-        found = {
-            find_level(k, labels, f"an arm for {option}"): v for k, v in given.items()
-        }
+        found = by_label(given, labels, f"an arm for {option}")
         lacking = [label for place, label in enumerate(labels) if place not in found]
         if lacking and default is None:
             raise FormulaError(f"{option} has no entry for arm {first_few(lacking)}.")
@@ -125,7 +122,9 @@ def stratum_counts(
             "shares= maps strata to shares, as in {'north': [0.7, 0.3]}."
         )
     labels = allocation.labels
-    for place, given in by_stratum(shares, strata, "shares=").items():
+    for place, given in by_label(
+        shares, strata.tolist(), "a stratum for shares="
+    ).items():
         what = f"shares[{show(strata[place])}]"
         if isinstance(given, Mapping):
             given = allocation.by_arm(given, what)
@@ -135,37 +134,26 @@ def stratum_counts(
     return counts
 
 
-def draw_within(group: Ints, counts: Ints, rng: np.random.Generator) -> Ints:
-    """Assign each group's units in the proportions of its row of `counts`.
-
-    Units are shuffled and then laid at even steps, from a random start, along a line
-    that the arms divide by their shares. Each unit gets each arm with exactly its
-    share, and each arm's count is within one of its expected value.
-    """
-    sizes = np.bincount(group, minlength=len(counts))
-    totals = counts.sum(axis=1)
-    rank = random_ranks(group, rng)
-    start = (rng.random(len(counts)) * totals).astype(np.int64)
-    position = (rank * totals[group] + start[group]) // sizes[group]
-    return _arm_at(position, group, counts)
-
-
-def draw_independently(group: Ints, counts: Ints, rng: np.random.Generator) -> Ints:
-    """Assign each unit by its own coin, in the proportions of its group's counts."""
-    position = (rng.random(len(group)) * counts.sum(axis=1)[group]).astype(np.int64)
-    return _arm_at(position, group, counts)
-
-
-def random_ranks(group: Ints, rng: np.random.Generator) -> Ints:
-    """Number each group's units from 0 in a uniformly random order."""
-    order = np.lexsort((rng.random(len(group)), group))
-    sizes = np.bincount(group)
-    rank = np.empty(len(group), dtype=np.int64)
-    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return rank
-
-
-def _arm_at(position: Ints, group: Ints, counts: Ints) -> Ints:
-    totals = counts.sum(axis=1)
-    along = (np.cumsum(totals) - totals)[group] + position
-    return np.searchsorted(np.cumsum(counts), along, side="right") % counts.shape[1]
+def total_ratios(allocation: Allocation, totals: Any, n_units: int, noun: str) -> Ints:
+    """Return the arms' ratio under `totals=`. Arms not named share the rest equally."""
+    if not isinstance(totals, Mapping) or not totals:
+        raise FormulaError(
+            "totals= maps arms to the number that each gets, as in {'cash': 60}."
+        )
+    labels = allocation.labels
+    fixed = by_label(totals, labels, "an arm for totals=")
+    for place, total in fixed.items():
+        check_count(f"The total of arm {show(labels[place])}", total)
+    n_free, rest = len(labels) - len(fixed), n_units - sum(map(int, fixed.values()))
+    if rest < n_free or (rest and not n_free):
+        raise DesignError(
+            f"totals= gives out {n_units - rest:,} of {count(n_units, noun)}. "
+            + (
+                "Lower it, to leave some for the other arms."
+                if n_free
+                else "Make them agree, or leave out the arm that takes the rest."
+            )
+        )
+    ratios = np.full(len(labels), rest)
+    ratios[list(fixed)] = np.array(list(fixed.values()), dtype=int) * max(n_free, 1)
+    return ratios // np.gcd.reduce(ratios)

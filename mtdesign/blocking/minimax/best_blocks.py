@@ -1,18 +1,21 @@
 """Blocks that do best in the worst case, for when there is no pilot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mtdesign._messages import check_choice, check_count
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.baseline import Columns, read_terms
-from mtdesign.blocking.blocks import Blocking, number_blocks
+from mtdesign.blocking.blocks import Blocking, formed, reordered
+from mtdesign.blocking.columns import Columns, read_terms
+from mtdesign.blocking.forming import block_codes, block_labels
 from mtdesign.blocking.minimax.function_classes import FunctionClass
-from mtdesign.data.features import read_features
+from mtdesign.data.features import Features, read_features
 from mtdesign.data.frames import as_frame
 from mtdesign.data.terms import Evaluator
 from mtdesign.errors import DesignError, FormulaError
@@ -116,6 +119,35 @@ def match_minimax(
     features = read_features(
         Evaluator(frame), read_terms(frame, on), "Fill it in, or leave it out."
     )
+    options = {
+        "on": on,
+        "function_class": {
+            "name": type(function_class).__name__,
+            **vars(function_class),
+        },
+        "method": method,
+        "max_size": max_size,
+    }
+    return formed(
+        frame,
+        "match_minimax",
+        options,
+        partial(_form, features, function_class),
+        progress,
+    )
+
+
+def _form(
+    features: Features,
+    function_class: FunctionClass,
+    options: dict[str, Any],
+    rows: Ints,
+    index: pd.Index,
+    progress: bool,
+) -> MinimaxBlocking:
+    method, max_size = options["method"], options["max_size"]
+    features = replace(features, values=reordered(features.values, rows))
+    function_class = function_class._for_rows(rows)
     worst = function_class._worst_for_all(features)
     if worst is not None:
         # Theorem 2.3.1: sorted pairs are the best of all blocks for a known function.
@@ -123,7 +155,7 @@ def match_minimax(
         loss = bound = float(block_losses(worst, pairs).sum())
         parts, name = [pairs], "sorting"
     else:
-        _check_size(len(frame), max_size if method == "bounded" else 2)
+        _check_size(len(rows), max_size if method == "bounded" else 2)
         points = embed(features.values, "standardized")
         solution = _search(
             function_class._adversary(features), points, method, max_size, progress
@@ -132,13 +164,12 @@ def match_minimax(
         parts, name = _in_neighbour_order(solution.blocks, points), method
     is_optimal = bool(loss - bound <= 1e-6 * loss)
     return MinimaxBlocking(
-        labels=number_blocks(parts, frame.index),
+        labels=block_labels(block_codes(parts, len(rows)), index),
         total_distance=sum(total_distance(features.values, blocks) for blocks in parts),
         lower_bound=loss if is_optimal else bound,
         is_optimal=is_optimal,
         method=f"minimax ({function_class._label}), {name}",
-        on=on,
-        _source=frame,
+        on=options["on"],
         worst_case_loss=loss,
     )
 

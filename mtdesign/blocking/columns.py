@@ -1,5 +1,6 @@
 """What matching and assignment read from a baseline frame."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -81,3 +82,9 @@ def matching_points(features: Features, metric: str, weights: Any) -> Floats:
     if not points.any() and len(points) > 1:
         warn(f"No covariate of {first_few(terms)} varies, so the blocks are arbitrary.")
     return points
+
+
+def csv_digest(frame: pd.DataFrame) -> str:
+    """Hash the frame as CSV text, which anyone can reproduce without this library."""
+    text = frame.to_csv(index=False, lineterminator="\n")
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()

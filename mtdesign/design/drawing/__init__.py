@@ -1,0 +1,1 @@
+"""From options and a baseline to blocks and arms."""

@@ -1,0 +1,315 @@
+"""An assignment read back from its frame and its record. Nothing is drawn anew."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import collect_warnings, count, first_few, show, warn
+from mtdesign._typing import Ints
+from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.columns import read_groups
+from mtdesign.blocking.forming import block_labels
+from mtdesign.blocking.minimax.best_blocks import MinimaxBlocking
+from mtdesign.blocking.pilot import read_fractions
+from mtdesign.data.frames import find_column, get_column, name_rows
+from mtdesign.data.labels import Labels, ordered_labels
+from mtdesign.data.values import as_numbers, is_numeric
+from mtdesign.design.assignment import Assignment, without_gaps
+from mtdesign.design.drawing.roster import Roster
+from mtdesign.design.drawing.steps import draw
+from mtdesign.design.plan import Plan
+from mtdesign.design.records import digests
+from mtdesign.design.records.record import draws_of, from_runs, plans_of, understood
+from mtdesign.design.spelling import level_codes, plain_text, with_categories
+from mtdesign.design.typed_json import decode
+from mtdesign.errors import DataError
+
+_EDITED = (
+    "Use the frame as it was first saved, with every row; if the treatment received "
+    "differs from the assignment, keep it in another column."
+)
+
+
+def reopen(frame: pd.DataFrame, record: dict[str, Any]) -> tuple[Assignment, list[str]]:
+    """Check a user's frame against its record. Also returns notes for the summary."""
+    with understood("The record"):
+        plans = plans_of(record)
+    plan, described = plans[0], record["input"]
+    for name in (*plan.new_columns, plan.id, plan.cluster):
+        if name is not None and find_column(frame, name) is None:
+            raise DataError(
+                f"The frame has no column {show(name)}. Pass the saved design.frame, "
+                "and restore the column's name if a file changed it."
+            )
+    if len(frame) != described["rows"]:
+        raise DataError(
+            f"The frame has {count(len(frame), 'row')} and the record "
+            f"{described['rows']}. Keep all the rows that were randomized, lost units "
+            "included, and no others."
+        )
+    if "levels" not in record:
+        _warn_of_sorted_keys(record, plan)
+    recorded = set(digests.recorded_columns(frame, described).values())
+    is_baseline = [
+        place in recorded or (name in (plan.id, plan.cluster, plan.cluster_size))
+        for place, name in enumerate(frame.columns)
+    ]
+    baseline = frame.loc[:, is_baseline].copy()
+    if len(plans) == 1:
+        orders = {
+            k: v for k, v in (plan.categories or {}).items() if k in baseline.columns
+        }
+        baseline = with_categories(baseline, orders)
+    assignment = read_assignment(frame, baseline, record)
+    notes = _check_baseline(assignment, record)
+    assignment = _with_ratios(assignment, plans, record)
+    return with_blocking(assignment, [d["matching"] for d in draws_of(record)]), notes
+
+
+def read_assignment(
+    frame: pd.DataFrame, baseline: pd.DataFrame, record: dict[str, Any]
+) -> Assignment:
+    """Read blocks and arms, refusing any but the record's. The ratios stay unknown."""
+    plan = plans_of(record)[0]
+    roster = Roster(baseline, plan, stratified=False)
+    rows = frame.iloc[roster.order]
+
+    def per_unit(codes: Ints, role: str) -> Ints:
+        return roster.per_unit(Labels(codes, pd.Index([])), role).codes
+
+    with understood("The record"):
+        batch = from_runs(record.get("batch_runs", [[0, len(rows)]]), len(rows))
+    for candidate in _spellings(plan, rows, record):
+        block = _block_codes(
+            roster.rows if plan.keeps_block_column else rows, plan, batch
+        )
+        arm = _arm_codes(rows, candidate, block)
+        if plan.keeps_block_column:
+            block = without_gaps(np.where(arm < 0, -1, block))
+        assignment = Assignment(
+            baseline,
+            candidate,
+            None,
+            roster.unit_of_row,
+            per_unit(block, "block"),
+            per_unit(arm, "arm"),
+            np.zeros((1, len(plan.allocation.counts)), dtype=np.intp),
+            np.zeros(len(roster.units), dtype=np.intp),
+            per_unit(batch, "batch"),
+        )
+        if digests.assignment_digest(assignment) == record["assignment_sha256"]:
+            return assignment
+    moved = (
+        "" if plan.id is not None else ", or its rows were reordered and it has no id"
+    )
+    raise DataError(
+        f"The frame's {first_few(plan.new_columns)} do not match the record's hash: "
+        f"the assignment was edited, or belongs to another record{moved}. {_EDITED}"
+    )
+
+
+def _block_codes(rows: pd.DataFrame, plan: Plan, batch: Ints) -> Ints:
+    column = get_column(rows, "block")
+    if plan.keeps_block_column:
+        codes = ordered_labels(column).codes
+        return np.where(codes < 0, -1, codes + batch * (codes.max() + 1))
+    numbers = np.nan_to_num(as_numbers(column, "The column 'block'"))
+    if (bad := (numbers % 1 != 0) | (numbers < 0) | (numbers > len(rows))).any():
+        raise DataError(f"The block was edited in {name_rows(rows, bad)}. {_EDITED}")
+    return numbers.astype(np.intp) - 1
+
+
+def _arm_codes(rows: pd.DataFrame, plan: Plan, block: Ints) -> Ints:
+    arm, is_blank = np.zeros(len(rows), dtype=np.intp), np.zeros(len(rows), dtype=bool)
+    for name, levels in plan.allocation.levels.items():
+        column = get_column(rows, name)
+        codes = level_codes(column, levels)
+        if (unknown := codes == -2).any():
+            raise DataError(
+                f"Column {show(name)} has {first_few(column[unknown].unique())} in "
+                f"{name_rows(rows, unknown)}, and the record's arms are "
+                f"{first_few(levels)}. {_EDITED}"
+            )
+        # A reader takes an arm called "None" or "NA" for a missing value.
+        lost = [
+            place
+            for place, level in enumerate(levels)
+            if not plain_text(level) and place not in codes
+        ]
+        if len(lost) > 1 and (codes < 0).any() and plan.leftovers != "unassigned":
+            raise DataError(
+                f"The arms {first_few([levels[i] for i in lost])} were both read as "
+                "missing. Read the file with keep_default_na=False."
+            )
+        if lost:
+            has_arm = (block >= 0) | (plan.leftovers != "unassigned")
+            codes = np.where((codes < 0) & has_arm, lost[0], codes)
+        arm, is_blank = arm * len(levels) + codes, is_blank | (codes < 0)
+    return np.where(is_blank, -1, arm)
+
+
+def _spellings(plan: Plan, rows: pd.DataFrame, record: Mapping[str, Any]) -> list[Plan]:
+    """List what a record may mean: format 1 wrote the keys of a mapping as text."""
+    allocation = plan.allocation
+    if allocation.is_factorial and "levels" not in record:
+        names = [name for name in rows.columns if name in allocation.levels]
+        levels = {name: allocation.levels[name] for name in names} | allocation.levels
+        return [replace(plan, allocation=replace(allocation, levels=levels)), plan]
+    if allocation.is_factorial or not isinstance(
+        draws_of(record)[0]["options"]["arms"], dict
+    ):
+        return [plan]
+    try:
+        labels = [ast.literal_eval(label) for label in allocation.labels]
+    except (SyntaxError, ValueError):
+        return [plan]
+    if "levels" in record or not all(
+        isinstance(label, int | float) for label in labels
+    ):
+        return [plan]
+    typed = replace(plan, allocation=replace(allocation, levels={"arm": labels}))
+    return [typed, plan] if is_numeric(get_column(rows, "arm")) else [plan, typed]
+
+
+def _warn_of_sorted_keys(record: Mapping[str, Any], plan: Plan) -> None:
+    options = record["options"]
+    if isinstance(options.get("arms"), dict) and list(options) == sorted(options):
+        warn(
+            "The record's keys were sorted, so the arms' order is lost and "
+            f"{show(plan.allocation.labels[0])} is taken as the control. If it is not, "
+            "pass control= to model()."
+        )
+
+
+def _check_baseline(assignment: Assignment, record: dict[str, Any]) -> list[str]:
+    """Refuse other ids, clusters or blocks. Returns notes on the other columns."""
+    plan, described = assignment.plan, record["input"]
+    rows = digests.as_stored(assignment.baseline.iloc[assignment.id_order], described)
+    differing = digests.differing_columns(rows, described)
+    if differing is None:
+        if plan.keeps_block_column:
+            _check_own_blocks(assignment)
+        return [
+            "The assignment matches its record. The other columns could not be "
+            "confirmed: format 1 hashes their exact text, which a file may round."
+        ]
+    own = {str(plan.cluster), "block"} & set(differing)
+    if described.get("id_digest") and described["id_digest"] != digests.column_digest(
+        get_column(rows, plan.id)
+    ):
+        own.add(str(plan.id))
+    if own:
+        raise DataError(
+            f"Column {first_few(sorted(own))} differs from the record, and is part of "
+            f"the assignment. {_EDITED}"
+        )
+    if not differing:
+        return []
+    note = (
+        f"The assignment matches its record, but column {first_few(differing)} differs "
+        "from the baseline that was randomized. Restore it before using it as a "
+        "covariate."
+    )
+    warn(note)
+    return [note]
+
+
+def _check_own_blocks(assignment: Assignment) -> None:
+    """Check a user's block labels by the draw, as format 1 hashed only the arms."""
+    with collect_warnings():
+        again = draw(assignment.baseline, assignment.plan, progress=False)
+    if not np.array_equal(again.arm, assignment.arm):
+        raise DataError(
+            "The record's seed does not give these arms in these blocks, so the column "
+            f"'block' was edited, or has lost the order of its categories. {_EDITED}"
+        )
+
+
+def _with_ratios(
+    assignment: Assignment, plans: list[Plan], record: dict[str, Any]
+) -> Assignment:
+    """Work out each unit's probabilities from its batch's options."""
+    tables: list[Ints] = []
+    ratio_of = np.zeros(len(assignment.arm), dtype=np.intp)
+    for plan, drawn in zip(plans, draws_of(record), strict=True):
+        inside = assignment.batch[assignment.unit] == plan.batch
+        roster = Roster(assignment.baseline[inside], plan, stratified=bool(plan.shares))
+        made = plan.blocks if isinstance(plan.blocks, dict) else {}
+        units = assignment.unit[inside]
+        if made.get("function") == "match_from_pilot":
+            fraction = made["treated_fraction"]
+            within = made["within"] if isinstance(fraction, Mapping) else None
+            strata = read_groups(roster.rows, within, "stratum")
+            with collect_warnings():
+                ratios, codes = roster.pilot_ratios(
+                    pd.Series(read_fractions(fraction, strata, within)[strata.codes])
+                )
+            codes = codes[roster.unit_of_row]
+        elif _has_fractions(made, drawn["matching"]):
+            ratios, codes = _ratios_by_composition(assignment, units)
+        else:
+            ratios, codes = roster.ratios(), roster.strata.codes[roster.unit_of_row]
+        ratio_of[units] = codes + sum(map(len, tables))
+        tables.append(ratios)
+    return replace(assignment, ratios=np.vstack(tables), ratio_of=ratio_of)
+
+
+def _has_fractions(made: Any, matching: Mapping[str, Any] | None) -> bool:
+    """Whether blocks came with treated fractions, as those from a pilot do."""
+    method = "" if matching is None else str(matching["method"])
+    return isinstance(made, dict) and (
+        "treated_fraction" in made or method.startswith(("plugin", "penalized"))
+    )
+
+
+def _ratios_by_composition(assignment: Assignment, units: Ints) -> tuple[Ints, Ints]:
+    """Read unrecorded fractions off the blocks. A leftover's may be unknown."""
+    block = assignment.block[units]
+    ratios, kind = np.unique(
+        assignment.counts[block[block >= 0]], axis=0, return_inverse=True
+    )
+    codes = np.full(len(units), 0 if len(ratios) == 1 else len(ratios))
+    codes[block >= 0] = kind.ravel()
+    return np.vstack([ratios, np.zeros_like(ratios[0])]), codes
+
+
+def with_blocking(assignment: Assignment, matchings: list[Any]) -> Assignment:
+    """Rebuild the `Blocking` from the labels and each batch's recorded matching."""
+    plan, facts = assignment.plan, [decode(m) for m in matchings if m is not None]
+    if not facts:
+        return assignment
+    index, units, on = assignment.baseline.index, assignment.unit, plan.match_on
+    if isinstance(plan.blocks, dict):
+        on = plan.blocks.get("on")
+    else:
+        roster = Roster(assignment.baseline, plan, stratified=False)
+        first = np.unique(roster.units.codes, return_index=True)[1]
+        index, units = roster.units.levels, units[roster.order][first]
+    fraction = None
+    if _has_fractions(plan.blocks, facts[0]):
+        ratios = assignment.ratios[assignment.ratio_of[units]]
+        share = ratios[:, -1] / np.where(ratios.any(axis=1), ratios.sum(axis=1), np.nan)
+        fraction = pd.Series(share, index, name="treated_fraction")
+    total, bound, loss = (
+        sum(fact.get(key, np.nan) for fact in facts)
+        for key in ("total_distance", "lower_bound", "worst_case_loss")
+    )
+    parts = (
+        block_labels(assignment.block[units], index),
+        total,
+        bound,
+        all(fact["is_optimal"] for fact in facts),
+        " and ".join(dict.fromkeys(fact["method"] for fact in facts)),
+        on,
+        fraction,
+    )
+    blocking = (
+        Blocking(*parts)
+        if np.isnan(loss)
+        else MinimaxBlocking(*parts, worst_case_loss=loss)
+    )
+    return replace(assignment, blocking=blocking)

@@ -1,0 +1,276 @@
+"""A draw repeated from its baseline, and compared with the design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import collect_warnings, count, first_few, show
+from mtdesign._typing import Ints
+from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.forming import block_labels
+from mtdesign.data.frames import find_column, get_column
+from mtdesign.design.assignment import Assignment, id_order, without_gaps
+from mtdesign.design.drawing.batches import totals_to_even
+from mtdesign.design.drawing.steps import draw
+from mtdesign.design.plan import Plan, installed_versions
+from mtdesign.design.records import digests
+from mtdesign.design.records.record import draws_of, plans_of
+from mtdesign.errors import FormulaError, MtdesignError
+from mtdesign.reporting.render import TextSummary
+
+_VERDICTS = {True: "agree", False: "DIFFER", None: "not checked"}
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """What `Design.verify` found. It is true if nothing differs.
+
+    Attributes
+    ----------
+    data : bool
+        Whether the baseline is the one in the record.
+    blocks : bool or None
+        Whether the same blocks come out. None if they were taken as given, because the
+        baseline alone cannot form them.
+    assignment : bool
+        Whether the same arms come out.
+    notes : tuple of str
+        What differs, and the likely cause.
+    """
+
+    data: bool
+    blocks: bool | None
+    assignment: bool
+    notes: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.data and self.blocks is not False and self.assignment
+
+    def _summary(self) -> TextSummary:
+        facts = {
+            "Data": _VERDICTS[self.data],
+            "Blocks": _VERDICTS[self.blocks],
+            "Assignment": _VERDICTS[self.assignment],
+        }
+        return TextSummary("The Draw Repeated", facts, [], list(self.notes))
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+
+def verify(
+    assignment: Assignment,
+    record: dict[str, Any],
+    frame: pd.DataFrame,
+    blocks: Any,
+    progress: bool,
+) -> Verification:
+    """Repeat every batch's draw on its rows of the frame."""
+    plans, n_rows = plans_of(record), len(assignment.unit)
+    given = blocks if isinstance(blocks, list | tuple) else [blocks] * len(plans)
+    if len(given) != len(plans) or not all(
+        b is None or (isinstance(b, Blocking) and isinstance(p.blocks, dict))
+        for b, p in zip(given, plans, strict=False)
+    ):
+        raise FormulaError(
+            "blocks= takes a Blocking formed again, or a list with one for each batch, "
+            "and only if the design was given one."
+        )
+    frame = frame.drop(columns=assignment.plan.new_columns, errors="ignore")
+    if len(frame) != n_rows:
+        return _other_rows(
+            f"The baseline has {count(len(frame), 'row')} and the design {n_rows:,}."
+        )
+    id = assignment.plan.id
+    order, own_order = id_order(frame, id), assignment.id_order
+    if id is not None:
+        ids = (
+            get_column(frame, id).iloc[order],
+            get_column(assignment.baseline, id).iloc[own_order],
+        )
+        if digests.column_digest(ids[0]) != digests.column_digest(ids[1]):
+            return _other_rows(f"The values of {show(id)} are not the design's.")
+    own_row = own_order[np.argsort(order)]
+
+    parts = []
+    for plan, drawn, blocking in zip(plans, draws_of(record), given, strict=True):
+        inside = assignment.batch[assignment.unit[own_row]] == plan.batch
+        plan = replace(plan, allocation=assignment.plan.allocation)
+        rows = digests.as_stored(frame[inside], drawn["input"])
+        data, notes = _compare_data(
+            rows, assignment.baseline.iloc[own_row[inside]], id, drawn["input"]
+        )
+        found = _Repeat(
+            assignment, plan, rows, assignment.unit[own_row[inside]], progress
+        ).check(blocking, data)
+        where = f"Batch {plan.batch + 1}: " if len(plans) > 1 else ""
+        parts.append(
+            replace(found, notes=tuple(where + n for n in (*notes, *found.notes)))
+        )
+    verdicts = {part.blocks for part in parts}
+    return Verification(
+        all(part.data for part in parts),
+        False if False in verdicts else None if None in verdicts else True,
+        all(part.assignment for part in parts),
+        tuple(note for part in parts for note in part.notes),
+    )
+
+
+def _other_rows(reason: str) -> Verification:
+    remedy = (
+        "Pass exactly the rows that were randomized, those of all batches together."
+    )
+    return Verification(False, False, False, (f"{reason} {remedy}",))
+
+
+def _compare_data(
+    rows: pd.DataFrame, own: pd.DataFrame, id: str | None, described: Mapping[str, Any]
+) -> tuple[bool, list[str]]:
+    order = id_order(rows, id)
+    rows, own = rows.iloc[order], own.iloc[order]
+    if digests.is_exact(rows, described):
+        return True, []
+    if "column_digests" not in described and digests.is_exact(own, described):
+        places = list(digests.recorded_columns(own, described).values())
+        described = digests.describe_input(own.iloc[:, places], None)
+    found = digests.recorded_columns(rows, described)
+    lacking = [
+        name
+        for number, name in enumerate(described["columns"])
+        if number not in found and not (name == id and find_column(rows, id))
+    ]
+    differing = digests.differing_columns(rows, described)
+    notes = [f"The baseline lacks column {first_few(lacking)}."] if lacking else []
+    if differing:
+        moved = (
+            ""
+            if id is not None
+            else " Without an id, the rows must be in their first order."
+        )
+        notes.append(
+            f"The values of {first_few(differing)} differ from the record's.{moved}"
+        )
+    elif differing is None and not lacking:
+        notes.append(
+            "The baseline's text differs from the record's hash, and format 1 cannot "
+            "tell an edit from rounding. Older versions of pandas read a CSV file "
+            "exactly only with float_precision='round_trip'."
+        )
+    if notes:
+        return False, notes
+    return True, [
+        "The values agree to seven digits, but are not stored exactly as they were."
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Repeat:
+    """One batch's rows, with the design's unit for each."""
+
+    design: Assignment
+    plan: Plan
+    rows: pd.DataFrame
+    units: Ints
+    progress: bool
+
+    def check(self, blocking: Blocking | None, data: bool) -> Verification:
+        made = self.plan.blocks
+        is_given = (
+            blocking is None
+            and isinstance(made, dict)
+            and made.get("function") != "match"
+        )
+        notes: tuple[str, ...] = ()
+        if is_given:
+            notes = (
+                "The baseline alone cannot form these blocks, so the design's were "
+                "used. To check them too, form them again and pass them as blocks=.",
+            )
+        try:
+            moved, changed = (
+                self._with_own_blocks()
+                if is_given
+                else self._differences(self.plan, blocking)
+            )
+        except MtdesignError as error:
+            return Verification(
+                data, False, False, (f"The draw cannot be repeated. {error}",)
+            )
+        if moved or changed:
+            notes += (
+                f"Of {count(len(self.rows), 'row')}, {moved:,} got another block and "
+                f"{changed:,} another arm." + (self._cause(moved) if data else ""),
+            )
+        return Verification(data, None if is_given else not moved, not changed, notes)
+
+    def _differences(self, plan: Plan, blocking: Blocking | None) -> tuple[int, int]:
+        """Count the rows that get another block, and another arm."""
+        with collect_warnings():
+            again = draw(
+                self.rows,
+                plan,
+                blocking,
+                self.progress,
+                totals_to_even(self.design, plan.batch),
+            )
+        blocks = (
+            without_gaps(again.block[again.unit]),
+            without_gaps(self.design.block[self.units]),
+        )
+        arms = again.arm[again.unit], self.design.arm[self.units]
+        return int((blocks[0] != blocks[1]).sum()), int((arms[0] != arms[1]).sum())
+
+    def _with_own_blocks(self) -> tuple[int, int]:
+        design, index = self.design, self.rows.index
+        fraction = None
+        if design.blocking is not None and design.blocking.treated_fraction is not None:
+            ratios = design.ratios[design.ratio_of[self.units]]
+            if not ratios.all():
+                raise FormulaError(
+                    "The record does not have the leftovers' treated fractions. Form "
+                    "the blocks again, and pass them as blocks=."
+                )
+            fraction = pd.Series(ratios[:, -1] / ratios.sum(axis=1), index)
+        labels = block_labels(design.block[self.units], index)
+        plan = replace(
+            self.plan,
+            blocks={},
+            match_on=None,
+            match_on_size=False,
+            weights=None,
+            caliper=None,
+            apart=None,
+        )
+        return self._differences(
+            plan, Blocking(labels, 0, 0, False, "", None, fraction)
+        )
+
+    def _cause(self, moved: int) -> str:
+        """Explain a difference that the data do not."""
+        cause = ""
+        if moved and self.design.blocking is not None:
+            cause = (
+                " Rounding, on another processor or in a file, can settle a tie in the "
+                "matching differently."
+            )
+            if self.design.counts.size and self._follows_seed():
+                cause += " In the design's own blocks, the seed does give its arms."
+        elif moved:
+            cause = " The order of a column's categories may have been lost."
+        now = installed_versions()
+        older = [f"{k} {v}" for k, v in self.plan.versions.items() if now.get(k) != v]
+        if older:
+            cause += f" The draw was made with {', '.join(older)}."
+        return cause + " The design itself holds the assignment that was made."
+
+    def _follows_seed(self) -> bool:
+        try:
+            return not self._with_own_blocks()[1]
+        except MtdesignError:
+            return False

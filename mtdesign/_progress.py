@@ -1,9 +1,23 @@
 """The progress bar of long runs."""
 
 import sys
+import threading
+from functools import cache
 from typing import Any
 
 _QUIET_SECONDS = 2.0
+
+
+@cache
+def _bar_class() -> Any:
+    """Make a tqdm with a thread lock: its own fixes multiprocessing's start method."""
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(threading.RLock())
+    return Bar
 
 
 def progress_bar(total: int | None, description: str, enabled: bool = True) -> Any:
@@ -11,14 +25,14 @@ def progress_bar(total: int | None, description: str, enabled: bool = True) -> A
 
     Redirected output gets nothing, so logs stay clean.
     """
-    from tqdm import tqdm
-
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     watched = in_notebook or getattr(sys.stderr, "isatty", lambda: False)()
-    return tqdm(
+    return _bar_class()(
         total=total,
         desc=description,
         disable=not (enabled and watched),
         delay=_QUIET_SECONDS,
         leave=False,
+        # No monitor thread wakes a bar that has slowed down, so it must not skip.
+        miniters=1,
     )

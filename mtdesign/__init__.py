@@ -32,9 +32,9 @@ from mtdesign.models.tuples import MatchedTuplesModel
 from mtdesign.planning.power import PowerResult, solve_power
 from mtdesign.planning.schemes import Scheme
 from mtdesign.planning.simulation import simulate
+from mtdesign.results.experiment import ExperimentResults
 from mtdesign.results.pooling import PooledResults
 from mtdesign.results.randomization import RandomizationResult
-from mtdesign.results.results import ExperimentResults
 
 __all__ = [
     "Blocking",

@@ -108,7 +108,9 @@ def general_covariance(block, arm, y, a, form):
     )
     mass = {d: (s * a)[arm == d].sum() for d in arms}
     means = {d: (s * a * y)[arm == d].sum() / mass[d] for d in arms}
-    scale = [a.mean() if a.min() > 0 else mass[d] for d in arm]
+    n_arm = np.bincount(arm)
+    pooled = a.min() > 0 and np.ptp(n_arm) <= n_arm.max() / 10
+    scale = [a.mean() if pooled else mass[d] for d in arm]
     z = a * (y - [means[d] for d in arm]) / scale
     m = {j: np.array([z[cell[j, d]].mean() for d in arms]) for j in blocks}
     centre = sum(k[j] / total * m[j] for j in blocks)

@@ -1,50 +1,70 @@
-"""The composition of blocks: which arms they hold and which units they lack."""
+"""The composition of blocks: which arms they hold and which units they lack.
+
+Counts are (arms, blocks), unless a function says otherwise.
+"""
 
 import numpy as np
+import pandas as pd
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Ints
 from mtdesign.data.arms import Arms
-from mtdesign.data.labels import Labels
 from mtdesign.errors import DesignError
 
+# Blocks plainly share a composition if this many of the complete ones have it.
+_PLAIN_SHARE = 2 / 3
 
-def count_cells(block: Ints, arm: Ints, n_blocks: int, arms: Arms) -> Ints:
-    """Count units as (blocks, arms), unless that table would be nearly empty."""
+
+def check_table_size(block: Ints, n_blocks: int, arms: Arms) -> None:
+    """Refuse blocks whose table of counts would be nearly empty."""
     if n_blocks * len(arms) > 8 * len(block):
         largest = int(np.bincount(block).max())
         if largest < len(arms) or n_blocks * len(arms) > 64 * len(block):
             raise DesignError(_no_complete_block(arms, largest))
-    cells = np.bincount(block * len(arms) + arm, minlength=n_blocks * len(arms))
-    return cells.reshape(n_blocks, len(arms))
 
 
-def absent_units(counts: Ints, arms: Arms) -> Ints | None:
-    """Infer the units without a row, as (blocks, arms), or None if there are none.
+def check_some_complete(counts: Ints, arms: Arms) -> None:
+    if counts.all(axis=0).any():
+        return
+    totals = counts.sum(axis=1)
+    rare = (totals > 0) & (totals < 0.25 * np.median(totals))
+    if rare.any() and not arms.factors and counts[~rare].all(axis=0).any():
+        raise DesignError(
+            f"No block holds every arm, because {first_few(arms.labels[rare])} of "
+            f"{show(arms.name)} is in very few rows. If it is misspelt, correct it."
+        )
+    raise DesignError(_no_complete_block(arms, int(counts.sum(axis=0).max())))
+
+
+def absent_units(counts: Ints) -> tuple[Ints, str]:
+    """Infer the units without a row, and say what casts doubt on that, if anything.
 
     A block that lacks an arm is filled up to the commonest composition of the blocks
     that hold every arm. A tie goes to the larger, since losses only shrink a block.
     """
-    if counts.all():
-        return None
-    complete = counts.min(axis=1) > 0
-    if not complete.any():
-        totals = counts.sum(axis=0)
-        rare = (totals > 0) & (totals < 0.25 * np.median(totals))
-        if rare.any() and not arms.factors and counts[:, ~rare].all(axis=1).any():
-            raise DesignError(
-                f"No block holds every arm, because {first_few(arms.labels[rare])} of "
-                f"{show(arms.name)} is in very few rows. If it is misspelt, correct it."
-            )
-        raise DesignError(_no_complete_block(arms, int(counts.sum(axis=1).max())))
-    whole = counts[complete]
-    common = whole[0]
+    complete = counts.all(axis=0)
+    whole = counts[:, complete]
+    common, n_common = whole[:, :1], whole.shape[1]
     if (whole != common).any():
         kinds, first, frequency = np.unique(
-            whole, axis=0, return_index=True, return_counts=True
+            whole, axis=1, return_index=True, return_counts=True
         )
-        common = kinds[np.lexsort((-first, kinds.sum(axis=1), frequency))[-1]]
-    return np.maximum(common - counts, 0) * ~complete[:, None]
+        best = np.lexsort((-first, kinds.sum(axis=0), frequency))[-1]
+        common, n_common = kinds[:, [best]], frequency[best]
+    doubt = ""
+    if n_common < _PLAIN_SHARE * whole.shape[1]:
+        doubt = "the other blocks share no one composition"
+    elif (counts[:, ~complete] > common).any():
+        doubt = "it has more units in another arm than the usual block has"
+    return np.maximum(common - counts, 0) * ~complete, doubt
+
+
+def name_incomplete(counts: Ints, labels: pd.Index, arms: Arms) -> tuple[str, str]:
+    """List the blocks that lack an arm, and the arms that are lacking."""
+    return (
+        first_few(labels[~counts.all(axis=0)]),
+        first_few(arms.labels[~counts.all(axis=1)]),
+    )
 
 
 def _no_complete_block(arms: Arms, largest: int) -> str:
@@ -71,14 +91,14 @@ def _no_complete_block(arms: Arms, largest: int) -> str:
     )
 
 
-def check_matched(respondents: Ints, blocks: Labels, arms: Arms, noun: str) -> None:
+def check_matched(respondents: Ints, arms: Arms, noun: str) -> None:
     """Refuse a matched design that has too little data for a variance."""
-    if len(blocks) < 2 or np.count_nonzero(np.einsum("jd->j", respondents)) < 2:
+    if np.count_nonzero(respondents.any(axis=0)) < 2:
         raise DesignError(
             "The data have a single block with outcomes, and a matched design needs at "
             "least two blocks. For complete randomization use StratifiedModel."
         )
-    check_arm_sizes(np.einsum("jd->d", respondents), arms, noun)
+    check_arm_sizes(respondents.sum(axis=1), arms, noun)
 
 
 def check_arm_sizes(sizes: Ints, arms: Arms, noun: str, where: str = "") -> None:
@@ -90,24 +110,24 @@ def check_arm_sizes(sizes: Ints, arms: Arms, noun: str, where: str = "") -> None
         )
 
 
-def mostly_thin(counts: Ints) -> bool:
-    """Whether at least half of the blocks have an arm with one unit or none."""
-    return bool((counts.min(axis=1) < 2).mean() >= 0.5)
+def mostly_thin(by_block: Ints) -> bool:
+    """Whether half of the (blocks, arms) counts have an arm with one unit or none."""
+    return bool((by_block.min(axis=1) < 2).mean() >= 0.5)
 
 
-def check_strata(counts: Ints, blocks: Labels, arms: Arms, noun: str) -> None:
+def check_strata(counts: Ints, labels: pd.Index, arms: Arms, noun: str) -> None:
     """Refuse strata in which the saturated regression cannot be fitted or trusted."""
-    if mostly_thin(counts) and len(blocks) > 1:
+    if mostly_thin(counts.T) and len(labels) > 1:
         raise DesignError(
             f"Most blocks have at most one {noun} in some arm, as pairs and tuples do. "
             "StratifiedModel needs several in each: use MatchedTuplesModel, or "
             "FactorialBlocked for factorials."
         )
-    lacking = counts.min(axis=1) == 0
-    if lacking.any():
+    if not counts.all():
+        strata, lacking = name_incomplete(counts, labels, arms)
         raise DesignError(
-            f"Stratum {blocks.name(lacking)} has no {noun} with data in arm "
-            f"{first_few(arms.labels[~counts.all(axis=0)])}, so its effect cannot be "
-            "estimated. Merge it with a similar stratum, or leave its rows out."
+            f"Stratum {strata} has no {noun} with data in arm {lacking}, so its effect "
+            "cannot be estimated. Pass incomplete='drop' to analyse the other strata, "
+            "or merge it with a similar one."
         )
-    check_arm_sizes(counts.sum(axis=0), arms, noun)
+    check_arm_sizes(counts.sum(axis=1), arms, noun)

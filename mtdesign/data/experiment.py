@@ -1,48 +1,14 @@
 """The validated experiment that every model is fitted to."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
-from mtdesign._typing import Floats, Ints
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """What was randomized: rows or clusters. Those with data come first.
-
-    Attributes
-    ----------
-    block, arm
-        One code for each unit, lost ones included.
-    counts
-        (blocks, arms).
-    n_observed
-        How many units have data.
-    of_row
-        Each analysed row's unit, or None if the rows are the units.
-    size
-        The weight of each cluster with data, or None if all weigh the same.
-    """
-
-    block: Ints
-    arm: Ints
-    counts: Ints
-    n_observed: int
-    of_row: Ints | None = None
-    size: Floats | None = None
-
-    def __len__(self) -> int:
-        return len(self.block)
-
-    def per_row(self, by_unit: np.ndarray) -> np.ndarray:
-        """Give each analysed row its unit's value."""
-        return (
-            by_unit[: self.n_observed] if self.of_row is None else by_unit[self.of_row]
-        )
+from mtdesign.data.options import Options
+from mtdesign.data.units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +25,11 @@ class Losses:
         How many of those have no row, and were inferred from their block.
     n_broken
         Blocks with a lost unit.
+    incomplete
+        The labels of the blocks left out because they lack an arm. Their units count
+        as neither assigned nor lost.
     """
 
-    policy: str
     rows: Ints
     reasons: np.ndarray
     columns: np.ndarray
@@ -69,43 +37,85 @@ class Losses:
     lost_by_arm: Ints
     n_absent: int
     n_broken: int
+    incomplete: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Checked arrays for the analysed rows, with the names needed to report on them."""
+    """Checked arrays, with the names needed to report on them.
+
+    Attributes
+    ----------
+    design
+        Every unit that was randomized, with all its rows. It does not depend on the
+        outcome, so all fits of one experiment share it.
+    units
+        The units of the analysis, with the rows that have data. They are the design's,
+        except in blocks that were dropped and among strata, which hold respondents.
+    in_analysis
+        Which of the design's units those are; None for all.
+    outcome, covariates, denominator, takeup
+        Values along `units.rows`, on the last axis.
+    sampling_weights
+        One for each row of the frame, since lost rows have them too.
+    match_points
+        (blocks, terms): the means of the covariates that were matched on.
+    """
 
     frame: pd.DataFrame
-    outcome_name: str
+    options: Options
     arms: Arms
-    block_name: str
-    block_labels: pd.Index
-    cluster_name: str | None
-    estimand: str
+    design: Units
     units: Units
-    outcome: Floats
-    covariates: Floats
-    covariate_names: tuple[str, ...]
-    takeup_name: str | None
-    takeup: Floats | None
-    match_points: Floats | None
+    in_analysis: Bools | None
     losses: Losses
+    block_name: str
+    cluster_name: str | None
+    cluster_labels: pd.Index | None
+    outcome_name: str
+    outcome: Floats
+    covariate_names: tuple[str, ...]
+    covariates: Floats
+    denominator: Floats | None
+    takeup: Floats | None
+    sampling_weights: Floats | None
+    match_points: Floats | None
 
     def __post_init__(self) -> None:
-        for holder in (self, self.units, self.losses):
-            for field in fields(holder):
-                value = getattr(holder, field.name)
-                # np.bincount copies a read-only index array, so codes stay writeable.
-                if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-                    value.flags.writeable = False
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
 
-    @cached_property
-    def analysed(self) -> np.ndarray:
-        """A mask of the frame's rows that are analysed."""
-        mask = np.ones(len(self.frame), dtype=bool)
-        mask[self.losses.rows] = False
-        return mask
+    @property
+    def estimand(self) -> str:
+        return self.options.estimand
 
     @property
     def unit_noun(self) -> str:
         return "unit" if self.cluster_name is None else "cluster"
+
+    def with_outcome(self, name: str, values: Floats) -> "Experiment":
+        """Return the same rows with another outcome, and no take-up."""
+        return replace(
+            self, outcome_name=name, outcome=values, denominator=None, takeup=None
+        )
+
+    def without_block(self, block: int) -> "Experiment":
+        """Return the experiment as if one block of `units` had never been."""
+        stays = self.units.block != block
+        rows = self.units.per_row(stays)
+        units = self.units.select(stays, rows)
+        by_row = ("outcome", "covariates", "denominator", "takeup")
+        changes = {
+            name: values[..., rows]
+            for name in by_row
+            if (values := getattr(self, name)) is not None
+        }
+        if self.match_points is not None:
+            changes["match_points"] = np.delete(self.match_points, block, axis=0)
+        in_design = np.ones(len(self.design), dtype=bool)
+        if self.in_analysis is not None:
+            in_design = self.in_analysis.copy()
+        in_design[in_design] = stays
+        return replace(self, units=units, in_analysis=in_design, **changes)

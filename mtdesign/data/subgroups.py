@@ -1,16 +1,16 @@
-"""Subgroups of the analysed rows, and rows collapsed to the units randomized."""
+"""Subgroups of the analysed rows."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from mtdesign._messages import show
-from mtdesign._typing import Bools, Floats
 from mtdesign.data.blocks import check_arm_sizes
-from mtdesign.data.experiment import Experiment, Units
+from mtdesign.data.experiment import Experiment
 from mtdesign.data.frames import name_rows
 from mtdesign.data.labels import Labels, ordered_labels
 from mtdesign.data.terms import Evaluator
+from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError, DesignError
 
 _MAX_SUBGROUPS = 100
@@ -18,56 +18,53 @@ _MAX_SUBGROUPS = 100
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """A partition of the analysed rows."""
+    """A subgroup for each row of the frame; -1 only on rows that are not analysed."""
 
     name: str
     labels: Labels
 
+    def where(self, place: int) -> str:
+        """Say which subgroup a message is about."""
+        return f" where {self.name} is {show(self.labels.levels[place])}"
+
+    def weightings(self, experiment: Experiment) -> list[Weighting]:
+        codes = self.labels.codes[experiment.units.rows]
+        return [Weighting(experiment, codes == i) for i in range(len(self.labels))]
+
 
 def read_subgroups(experiment: Experiment, code: str) -> Subgroups:
-    """Read the subgroups, each of which needs two units with data in every arm."""
+    """Read the subgroups that have data."""
     column = Evaluator(experiment.frame).labels(code)[0]
-    labels = ordered_labels(column).select(experiment.analysed)
-    if labels.codes.min() < 0:
-        rows = np.flatnonzero(experiment.analysed)[labels.codes < 0]
+    labels, rows = ordered_labels(column), experiment.units.rows
+    if labels.codes[rows].min() < 0:
+        unlabelled = np.sort(rows[labels.codes[rows] < 0])
         raise DataError(
             f"The subgroup {show(code)} is missing in "
-            f"{name_rows(experiment.frame, rows)}. Give these rows a label of their "
-            "own, for example with .fillna('unknown'), and fit again."
+            f"{name_rows(experiment.frame, unlabelled)}. Give these rows a label of "
+            "their own, for example with .fillna('unknown')."
         )
-    if not 2 <= len(labels) <= _MAX_SUBGROUPS:
+    used = np.bincount(labels.codes[rows], minlength=len(labels)) > 0
+    if not 2 <= used.sum() <= _MAX_SUBGROUPS:
         raise DesignError(
             f"by() needs 2 to {_MAX_SUBGROUPS} subgroups, and {show(code)} has "
-            f"{len(labels):,}. Cut a continuous column first, as in by('age > 40')."
+            f"{used.sum():,}. Cut a continuous column first, as in by('age > 40')."
         )
+    # A subgroup without data keeps a code, past the end, which no analysis asks for.
+    labels = labels.reorder(np.argsort(~used, kind="stable"))
+    return Subgroups(
+        str(column.name), Labels(labels.codes, labels.levels[: used.sum()])
+    )
+
+
+def check_enough_data(weighting: Weighting, where: str) -> None:
+    """Refuse a sample without two units in every arm, or without two matched blocks."""
+    experiment = weighting.experiment
     units = experiment.units
-    for place, level in enumerate(labels.levels):
-        inside = unit_weights(units, labels.codes == place) > 0
-        sizes = np.bincount(units.arm[inside], minlength=len(experiment.arms))
-        where = f" where {code} is {show(level)}"
-        check_arm_sizes(sizes, experiment.arms, experiment.unit_noun, where)
-        if len(np.unique(units.block[inside])) == 1 and units.counts.min() == 1:
-            raise DesignError(
-                f"A single block has data{where}, so the variance there cannot be "
-                "estimated. Merge small subgroups."
-            )
-    return Subgroups(str(column.name), labels)
-
-
-def unit_weights(units: Units, members: Bools | None) -> Floats:
-    """Weigh each unit: by its size times the share of its rows that are `members`."""
-    weight = np.zeros(len(units))
-    inside = 1.0 if members is None else unit_means(units, members.astype(float), None)
-    weight[: units.n_observed] = 1.0 if units.size is None else units.size
-    return weight * (inside if units.size is not None else np.ceil(inside))
-
-
-def unit_means(units: Units, values: Floats, members: Bools | None) -> Floats:
-    """Average a value of the rows over each unit's `members`; 0 if it has none."""
-    if units.of_row is None:
-        values = values if members is None else values * members
-        lost = len(units) - units.n_observed
-        return np.append(values, np.zeros(lost)) if lost else values
-    unit = units.of_row if members is None else units.of_row[members]
-    sums = np.bincount(unit, values if members is None else values[members], len(units))
-    return sums / np.maximum(np.bincount(unit, minlength=len(units)), 1)
+    respondents = units.count(weighting.weight > 0)
+    noun = experiment.unit_noun
+    check_arm_sizes(respondents.sum(axis=1), experiment.arms, noun, where)
+    if respondents.any(axis=0).sum() == 1 and units.counts.min() == 1:
+        raise DesignError(
+            f"A single block has data{where}, so the variance cannot be estimated. "
+            + ("Merge small subgroups." if where else "Check the weights.")
+        )

@@ -1,6 +1,5 @@
 """Estimators on plain arrays. They trust their arguments: `mtdesign.data` checks them.
 
-Values on units have the shape (units, columns, draws). A fit is the case of one draw,
-and a randomization test runs the same code on many. Any axis may have length one and
-broadcast.
+Units lie along the last axis, sorted by arm and block, with columns before them. Any
+axes further left are redrawn assignments, so a randomization test runs a fit's code.
 """

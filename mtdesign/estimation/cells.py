@@ -1,114 +1,171 @@
-"""The layout of a design: which cell, a block and an arm, each unit falls in."""
+"""The layout of a design: a cell for each arm of each block."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mtdesign._typing import Floats, Ints
-from mtdesign.estimation.sums import group_sums
+from mtdesign._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Each thin block `first` borrows its variance from `second`.
+
+    Where `mutual`, the second borrows from the first as well.
+    """
+
+    first: Ints | slice
+    second: Ints | slice
+    mutual: Bools
+
+    def ends(self, by_block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first and the second blocks' entries on the last axis."""
+        if by_block.shape[-1] == 1:
+            return by_block, by_block
+        return by_block[..., self.first], by_block[..., self.second]
+
+    def gaps(self, by_block: Floats) -> Floats:
+        return np.subtract(*self.ends(by_block))
+
+    def add_to_ends(self, by_block: Floats, first: Floats, second: Floats) -> None:
+        """Add each link's values to its two blocks, along the last axis."""
+        by_block[..., self.first] += first
+        # The last link may borrow from a block that is in another link too.
+        np.add.at(by_block.T, np.arange(by_block.shape[-1])[self.second], second.T)
+
+    def link_weights(self, by_block: Floats) -> Floats:
+        """Add up the weights of the blocks that borrow along each link."""
+        first, second = self.ends(by_block)
+        return first + self.mutual * second
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Units by block and arm, lost units included. No cell is empty.
+    """Units by arm and block, lost ones included. No cell is empty.
+
+    Where all blocks are alike, what describes a block has length one and broadcasts.
 
     Attributes
     ----------
-    block, arm
-        One code for each unit.
     counts
-        Units in each cell, as (blocks, arms).
+        (arms, blocks).
     block_order
-        The order in which blocks pair off as neighbours, if not that of their codes.
+        The order in which blocks pair off as neighbours, if not their own.
     """
 
-    block: Ints
-    arm: Ints
     counts: Ints
     block_order: Ints | None = None
 
     @property
-    def n_blocks(self) -> int:
+    def n_arms(self) -> int:
         return self.counts.shape[0]
 
     @property
-    def n_arms(self) -> int:
+    def n_blocks(self) -> int:
         return self.counts.shape[1]
-
-    @property
-    def n_units(self) -> int:
-        return len(self.block)
-
-    @cached_property
-    def index(self) -> Ints:
-        """Each unit's position in the flattened `counts`."""
-        return self.block * self.n_arms + self.arm
 
     @cached_property
     def is_uniform(self) -> bool:
         """Whether all blocks have the same count of each arm."""
-        return bool((self.counts[1:] == self.counts[:-1]).all())
+        return bool((self.counts == self.counts[:, :1]).all())
+
+    @cached_property
+    def composition(self) -> Ints:
+        """The counts, of one block if all are alike."""
+        return self.counts[:, :1] if self.is_uniform else self.counts
+
+    @cached_property
+    def arm_sizes(self) -> Ints:
+        return self.composition.sum(axis=1) * (self.n_blocks if self.is_uniform else 1)
+
+    @cached_property
+    def n_units(self) -> int:
+        return int(self.arm_sizes.sum())
 
     @cached_property
     def block_sizes(self) -> Ints:
-        return np.einsum("jd->j", self.counts)
+        return self.composition.sum(axis=0)
 
     @cached_property
     def block_weights(self) -> Floats:
         return self.block_sizes / self.n_units
 
     @cached_property
-    def within_weights(self) -> Floats:
-        """The factor w^2 (1 - 1/k) on each block's conditional covariance."""
-        return self.block_weights * (self.block_sizes - 1) / self.n_units
+    def is_thin(self) -> Bools:
+        """Whether each block has an arm with a single unit."""
+        return (self.composition == 1).any(axis=0)
 
     @cached_property
     def unit_shares(self) -> Floats:
-        """Each unit's weight w / c in its arm's mean, as (units, 1, 1)."""
-        if self.is_uniform:
-            shares = (self.block_weights[0] / self.counts[0])[self.arm]
-        else:
-            shares = (self.block_weights[:, None] / self.counts).ravel()[self.index]
-        return shares[:, None, None]
+        """Each unit's weight s = w / c in its arm's mean."""
+        shares = self.block_weights / self.composition
+        return self.per_arm(shares[:, 0]) if self.is_uniform else self.per_cell(shares)
 
     @cached_property
-    def is_thin(self) -> np.ndarray:
-        """Whether each block has an arm with a single unit."""
-        if self.is_uniform:
-            return np.full(self.n_blocks, (self.counts[0] == 1).any())
-        return (self.counts == 1).any(axis=1)
-
-    @cached_property
-    def neighbours(self) -> tuple[Ints, Ints]:
-        """The thin blocks, and the block that each borrows its variance from."""
+    def neighbours(self) -> Neighbours | None:
+        """Thin blocks pair off in order; an odd or lone one takes the adjacent."""
+        if not self.is_thin.any():
+            return None
+        if self.is_uniform and self.block_order is None and self.n_blocks % 2 == 0:
+            return Neighbours(slice(0, None, 2), slice(1, None, 2), np.ones(1, bool))
         order = self.block_order
-        if order is None:
-            order = np.arange(self.n_blocks)
-        places = np.flatnonzero(self.is_thin[order])
+        order = np.arange(self.n_blocks) if order is None else order
+        places = np.flatnonzero(self.each_block(self.is_thin)[order])
         thin = order[places]
-        if len(thin) == 1:
-            return thin, order[abs(places - 1)]
-        partner = np.arange(len(thin)) ^ 1
+        first, second = thin[::2], thin[1::2]
+        mutual = np.arange(len(first)) < len(second)
         if len(thin) % 2:
-            partner[-1] = len(thin) - 2
-        return thin, thin[partner]
+            last = thin[-2:-1] if len(thin) > 1 else order[abs(places - 1)]
+            second = np.append(second, last)
+        return Neighbours(first, second, mutual)
+
+    def each_block(self, by_block: np.ndarray) -> np.ndarray:
+        """Write out a last axis of length one for every block."""
+        return np.broadcast_to(by_block, (*by_block.shape[:-1], self.n_blocks))
+
+    def arm_sums(self, values: Floats) -> Floats:
+        starts = np.cumsum(self.arm_sizes) - self.arm_sizes
+        return np.add.reduceat(values, starts, axis=-1)
 
     def arm_means(self, values: Floats) -> Floats:
-        """Average by arm, each block counting by its size, as (arms, ...)."""
-        return group_sums(self.arm, self.n_arms, self.unit_shares * values)
+        """Average by arm, each block counting by its size."""
+        if self.is_uniform:
+            return self.arm_sums(values) / self.arm_sizes
+        return self.arm_sums(self.unit_shares * values)
 
     def cell_sums(self, values: Floats) -> Floats:
-        """Sum by cell, as (blocks, arms, ...)."""
-        sums = group_sums(self.index, self.counts.size, values)
-        return sums.reshape(*self.counts.shape, *values.shape[1:])
+        """Sum as (..., arms, blocks). With one unit a cell, the result is a view."""
+        if self.n_units > self.counts.size:
+            values = np.add.reduceat(values, self._cell_starts, axis=-1)
+        return values.reshape(*values.shape[:-1], *self.counts.shape)
 
     def cell_means(self, values: Floats) -> Floats:
-        """Average (units, columns, draws) by cell."""
         sums = self.cell_sums(values)
-        sums /= self.counts[:, :, None, None]
-        return sums
+        return sums if self.n_units == self.counts.size else sums / self.composition
 
-    def spread(self, by_cell: np.ndarray) -> np.ndarray:
-        """Give each unit its cell's entry of a (blocks, arms, ...) array."""
-        return by_cell.reshape(self.counts.size, *by_cell.shape[2:])[self.index]
+    def block_means(self, values: Floats) -> Floats:
+        return self.cell_sums(values).sum(axis=-2) / self.block_sizes
+
+    def per_arm(self, by_arm: np.ndarray) -> np.ndarray:
+        """Give each unit its arm's entry on the last axis."""
+        return np.repeat(by_arm, self.arm_sizes, axis=-1)
+
+    def per_cell(self, by_cell: np.ndarray) -> np.ndarray:
+        """Give each unit its entry of what broadcasts to (..., arms, blocks)."""
+        left = by_cell.shape[:-2]
+        flat = np.broadcast_to(by_cell, (*left, *self.counts.shape)).reshape(*left, -1)
+        if self.n_units == self.counts.size:
+            return flat
+        return np.repeat(flat, self.counts.ravel(), axis=-1)
+
+    def per_block(self, by_block: np.ndarray) -> np.ndarray:
+        return self.per_cell(by_block[..., None, :])
+
+    def deviations(self, values: Floats) -> Floats:
+        """Subtract each cell's mean."""
+        return values - self.per_cell(self.cell_means(values))
+
+    @cached_property
+    def _cell_starts(self) -> Ints:
+        return np.cumsum(self.counts) - self.counts.ravel()

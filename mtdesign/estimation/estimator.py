@@ -1,98 +1,260 @@
-"""What the matched and the stratified estimators have in common."""
+"""Arm means as ratios of weighted totals: the estimator that all others refine."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
+from scipy import special
 
-from mtdesign._typing import Floats
+from mtdesign._typing import Floats, Ints
 from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.fixed_effects import FixedEffects
-from mtdesign.estimation.means import Linearization
-from mtdesign.estimation.sums import RANK_TOLERANCE, centred, independent_columns
+from mtdesign.estimation.scores import ArmScores, SharedError
+from mtdesign.estimation.small_sample import WorkingModel, covariate_charge
+from mtdesign.estimation.sums import (
+    RANK_TOLERANCE,
+    independent_rows,
+    lengths_of,
+    ratio,
+)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What became of the covariates.
+
+    Attributes
+    ----------
+    used, block_constant
+        Which have a slope, and which of the others do not vary within any block.
+    spare
+        Degrees of freedom within blocks, before the slopes are fitted.
+    """
+
+    used: tuple[int, ...] = ()
+    block_constant: tuple[int, ...] = ()
+    spare: int = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """The units' weights and covariates, for the whole experiment or one subgroup.
+class Estimator:
+    """The way from the totals a y of one sample's units to its arm means.
 
     Attributes
     ----------
     weight
-        One for each unit; 0 if it is lost or outside the subgroup.
+        (..., 1, units): a, which is 0 for a unit that is lost or outside the subgroup.
     covariates
-        (units, slopes): centred, well conditioned, and 0 where the weight is.
-    used
-        Which of the given covariates those columns span.
-    spare
-        Degrees of freedom within blocks, before the slopes are fitted.
-    block_constant
-        Which of the given covariates do not vary within any block.
+        (..., slopes, units): centred totals, scaled so that `regressors` are
+        orthonormal.
+    pools_weights
+        Whether scores are divided by the mean weight of all units, not the arm's own.
+    counts_slope_noise
+        Whether the scores always allow for the noise of the fitted slopes.
+    exposure
+        What stands for the weight in small-sample corrections, if not the weight.
     """
 
+    cells: Cells
     weight: Floats
     covariates: Floats
-    used: tuple[int, ...] = ()
-    spare: int = 0
-    block_constant: tuple[int, ...] = ()
+    selection: Selection = Selection()
+    pools_weights: bool = False
+    counts_slope_noise: bool = False
+    exposure: Floats | None = None
 
-    def respondents(self, cells: Cells) -> Floats:
-        """Count the units with weight, as (blocks, arms)."""
-        return cells.cell_sums((self.weight > 0).astype(float))
+    # Whether adding a constant to the outcome leaves contrasts as they are.
+    ignores_level: ClassVar[bool] = True
 
+    @classmethod
+    def on(cls, cells: Cells, weight: Floats) -> Self:
+        """Set the estimator up without covariates."""
+        plain = cls(cells, weight[None], np.empty((0, len(weight))))
+        if plain.has_equal_weights:
+            return plain
+        # The cluster paper's setting (Bai, Liu, Shaikh and Tabord-Meehan 2023, 3.2).
+        balanced = np.ptp(cells.arm_sizes) * 10 <= cells.arm_sizes.max()
+        pools = balanced and weight.min() > 0 and not plain.weights_differ_by_arm
+        return replace(plain, pools_weights=bool(pools))
 
-def prepare_sample(cells: Cells, weight: Floats, covariates: Floats) -> Sample:
-    """Keep the covariates that blocks, arms and earlier covariates do not explain."""
-    if covariates.shape[1] == 0:
-        return Sample(weight, covariates)
-    observed = (weight > 0).astype(float)
-    effects = block_and_arm_effects(cells, observed[:, None, None])
-    values = centred(covariates, observed) * observed[:, None]
-    residuals = effects.split(values[:, :, None])[1][:, :, 0] * observed[:, None]
-    # The second term covers rounding in the cluster means of a constant covariate.
-    lengths = np.linalg.norm(values, axis=0)
-    lengths += 1e-6 * np.linalg.norm(covariates, axis=0)
-    used, whitening = independent_columns(residuals, lengths)
-    spare = int(observed.sum()) - effects.rank
-    unused = np.setdiff1d(np.arange(len(lengths)), used)
-    left_out = values[:, unused, None]
-    within = (left_out - effects.block_means(left_out)[cells.block])[:, :, 0]
-    constant = unused[np.sqrt(observed @ within**2) <= RANK_TOLERANCE * lengths[unused]]
-    whitened = values[:, used] @ whitening
-    return Sample(weight, whitened, tuple(used), spare, tuple(constant.tolist()))
+    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+        """Estimate the arm means of each column, with small-sample scores if asked."""
+        means, residuals = self.centre(totals)
+        residuals *= self.score_scale(small)
+        return ArmScores(means, residuals, inflation=self.inflation(small))
 
+    def unadjusted(self) -> "Estimator":
+        """Return the plain estimator, for when no covariate has a slope."""
+        return Estimator(*(getattr(self, field.name) for field in fields(Estimator)))
 
-def block_and_arm_effects(cells: Cells, weight: Floats) -> FixedEffects:
-    """Set up the projection on the design's own blocks and arms."""
-    return FixedEffects(cells.block, cells.arm, (cells.n_blocks, cells.n_arms), weight)
+    def moved(self, units: Ints) -> Self:
+        """Return the estimator for (draws, slots) assignments of units to slots."""
+        weight = self.weight if self.has_equal_weights else move(self.weight, units)
+        return replace(self, weight=weight, covariates=move(self.covariates, units))
 
+    @cached_property
+    def has_equal_weights(self) -> bool:
+        return self.weight.strides[-1] == 0 or bool(np.ptp(self.weight) == 0)
 
-class Estimator(ABC):
-    """A way from units to arm means and the covariance of their contrasts."""
+    @cached_property
+    def mass(self) -> Floats:
+        """Each arm's mean weight A, as (..., 1, arms)."""
+        if self.has_equal_weights:
+            return np.full((1, self.cells.n_arms), self.weight.flat[0])
+        return self.cells.arm_means(self.weight)
 
-    @abstractmethod
-    def linearize(
-        self, cells: Cells, weight: Floats, outcome: Floats, covariates: Floats
-    ) -> Linearization:
-        """Estimate the arm means of each column of `outcome`."""
+    @cached_property
+    def mean_weight(self) -> float:
+        return float(
+            self.weight.flat[0] if self.has_equal_weights else self.weight.mean()
+        )
 
-    @abstractmethod
-    def covariance(
-        self, cells: Cells, fit: Linearization, contrasts: Floats, form: str
-    ) -> Floats:
-        """Return the papers' covariance of the contrasts, in the given form."""
+    @cached_property
+    def respondents(self) -> np.ndarray:
+        """Count the units with weight, as (arms, blocks)."""
+        if self.has_equal_weights:
+            return self.cells.counts
+        return self.cells.cell_sums(1.0 * (self.weight[0] > 0))
 
-    @abstractmethod
-    def small_covariance(
-        self, cells: Cells, fit: Linearization, contrasts: Floats, samples: list[Sample]
-    ) -> Floats:
-        """Return the small-sample covariance. Each column has its own sample."""
+    @cached_property
+    def weights_differ_by_arm(self) -> bool:
+        """Whether the arms' mean weights differ by more than chance."""
+        if self.has_equal_weights:
+            return False
+        variances = self.weight.var() * self.cells.arm_sums(self.cells.unit_shares**2)
+        statistic = ((self.mass - self.mean_weight) ** 2 / variances).sum()
+        return bool(special.chdtrc(self.cells.n_arms - 1, statistic) < 0.001)
 
-    @abstractmethod
-    def small_df(self, cells: Cells, sample: Sample, contrast: Floats) -> float:
-        """Return the degrees of freedom that go with `small_covariance`."""
+    def weighted(self, by_arm: Floats) -> Floats:
+        """Return each unit's weight times its arm's value, in a new array."""
+        if self.has_equal_weights:
+            return self.cells.per_arm(by_arm * self.mean_weight)
+        return self.weight * self.cells.per_arm(by_arm)
+
+    def centre(self, totals: Floats) -> tuple[Floats, Floats]:
+        """Return the arm means G and the residuals a (y - G)."""
+        means = ratio(self.cells.arm_means(totals), self.mass)
+        fitted = self.weighted(means)
+        return means, np.subtract(totals, fitted, out=fitted)
+
+    def score_scale(self, small: bool) -> Floats | float:
+        """Return the factor that turns residuals into scores."""
+        if self.has_equal_weights or (self.pools_weights and not small):
+            scale: Floats | float = 1 / self.mean_weight
+        else:
+            scale = self.cells.per_arm(ratio(np.ones(1), self.mass))
+        return scale * self.leverage_factors if small else scale
+
+    def level_error(self, totals: Floats) -> SharedError:
+        """Express the error in sum(totals) / sum(weight), which every arm takes on."""
+        scale = self.mean_weight * self.cells.n_units * self.cells.unit_shares
+        return SharedError(
+            np.ones((1, self.cells.n_arms)), (totals / scale)[..., None, :]
+        )
+
+    # Small samples.
+
+    @cached_property
+    def _shares(self) -> tuple[Floats, Floats]:
+        """Each unit's share h of its arm, and its share if all weights were equal."""
+        cells = self.cells
+        weight = self.weight[0] if self.exposure is None else self.exposure
+        parts = cells.unit_shares * np.array([weight, weight > 0])
+        shares, even = ratio(parts, cells.per_arm(cells.arm_sums(parts)))
+        return shares, even
 
     @property
-    def ignores_level(self) -> bool:
-        """Whether adding a constant to the outcome leaves contrasts as they are."""
-        return True
+    def _is_even(self) -> bool:
+        return self.has_equal_weights and self.exposure is None
+
+    @property
+    def leverage_factors(self) -> Floats | float:
+        """What restores the residuals of heavy units, which pull their arm's mean."""
+        if self._is_even:
+            return 1.0
+        shares, even = self._shares
+        return np.sqrt(ratio(1 - even, 1 - shares))
+
+    @property
+    def arm_variances(self) -> Floats:
+        """The variances of the arm means, for independent units of variance one."""
+        shares = self.cells.unit_shares if self._is_even else self._shares[0]
+        return self.cells.arm_sums(shares**2)
+
+    @property
+    def n_blocks_with_data(self) -> int:
+        return int(np.count_nonzero(self.respondents.any(axis=0)))
+
+    def inflation(self, small: bool) -> tuple[float, float]:
+        """Return what the slopes cost the variance within and between blocks."""
+        charge = self._charge[0] if small else 1.0
+        return charge, charge
+
+    @property
+    def _charge(self) -> tuple[float, float]:
+        spare, n_slopes = self.selection.spare, len(self.selection.used)
+        return covariate_charge(spare, n_slopes, self.counts_slope_noise)
+
+    def unit_variances(self) -> Floats:
+        """Return the scores' working variances, which follow their squared shares."""
+        return (
+            np.ones(self.cells.n_units) if self._is_even else ratio(*self._shares) ** 2
+        )
+
+    @cached_property
+    def working_model(self) -> WorkingModel:
+        return WorkingModel.of(self.cells, self.unit_variances(), self._charge[1])
+
+    # Covariates.
+
+    @property
+    def regressors(self) -> Floats:
+        """The variation in the covariates from which the slopes are fitted."""
+        return self.covariates
+
+    def _centred(self, totals: Floats) -> Floats:
+        means = totals.mean(axis=-1, keepdims=True) / self.mean_weight
+        return totals - means * (
+            self.mean_weight if self.has_equal_weights else self.weight
+        )
+
+    def _spare(self) -> int:
+        cells, has_data = self.cells, self.respondents.any(axis=0)
+        within = int(((cells.block_sizes - 1) * has_data).sum()) - cells.n_arms + 1
+        return min(within, int(self.respondents.sum()) - cells.n_arms)
+
+    def adjusted_for(self, totals: Floats) -> Self:
+        """Take up the covariates that blocks, arms and earlier ones do not explain."""
+        trial = replace(self, covariates=self._centred(totals))
+        # The second term covers rounding in the cluster means of a constant covariate.
+        lengths = lengths_of(trial.covariates)
+        lengths += 1e-6 * lengths_of(totals) / trial._totals_scale
+        used, whitening = independent_rows(trial.regressors, lengths)
+        constant = [
+            place
+            for place in np.setdiff1d(np.arange(len(totals)), used).tolist()
+            if self._is_constant_in_blocks(totals[place])
+        ]
+        transform = np.zeros((len(used), len(totals)))
+        transform[:, used] = whitening.T
+        selection = Selection(tuple(used), tuple(constant), trial._spare())
+        return replace(
+            self, covariates=transform @ trial.covariates, selection=selection
+        )
+
+    @property
+    def _totals_scale(self) -> float:
+        return 1.0
+
+    def _is_constant_in_blocks(self, totals: Floats) -> bool:
+        cells, weight = self.cells, self.weight[0]
+        centred = totals - weight * totals.sum() / weight.sum()
+        means = ratio(cells.block_means(centred), cells.block_means(weight))
+        within = np.linalg.norm(centred - weight * cells.per_block(means))
+        length = np.linalg.norm(centred) + 1e-6 * np.linalg.norm(totals)
+        return bool(within <= RANK_TOLERANCE * length)
+
+
+def move(values: Floats, units: Ints) -> Floats:
+    """Turn (columns, units) into (draws, columns, slots)."""
+    return np.swapaxes(values.take(units, axis=-1), 0, 1)

@@ -1,66 +1,89 @@
-"""Least squares on block and arm effects, without a dummy column for each block."""
+"""The regression with strata fixed effects of Bugni, Canay and Shaikh (2019), (18)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from mtdesign._typing import Floats, Ints
-from mtdesign.estimation.sums import (
-    cross_products,
-    group_sums,
-    ratio,
-    symmetric_inverse,
-)
+from mtdesign._typing import Floats
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.matched import EIGENVALUE_FLOOR
+from mtdesign.estimation.projection import Projection
+from mtdesign.estimation.saturated import LOSS_NOISE_LIMIT
+from mtdesign.estimation.scores import ArmScores, SharedError
+from mtdesign.estimation.sums import cross_products, ratio, symmetric_inverse
 
 
-class FixedEffects:
-    """The weighted projection on block effects and arm effects.
+@dataclass(frozen=True, eq=False)
+class FixedEffects(Estimator):
+    """Weighted least squares on strata, arms and covariates.
 
-    Block means are swept out. That leaves a small system in the arm effects, whose
-    matrix follows from the cells' total weights.
+    The residuals differ from the saturated regression's only by cell constants, and the
+    strata's own effects cancel from contrasts, so their covariance is Theorem 4.2's.
     """
 
-    def __init__(
-        self, block: Ints, arm: Ints, shape: tuple[int, int], weight: Floats
-    ) -> None:
-        self.block, self.arm, self.weight = block, arm, weight
-        self.n_blocks, self.n_arms = shape
-        cell = block * self.n_arms + arm
-        mass = group_sums(cell, self.n_blocks * self.n_arms, weight)
-        mass = mass.reshape(*shape, -1)
-        self.block_mass = mass.sum(axis=1, keepdims=True)
-        self.arm_shares = ratio(mass, self.block_mass)
-        arm_mass = mass.sum(axis=0).T
-        overlap = cross_products(self.arm_shares, mass).transpose(2, 0, 1)
-        self.gram = arm_mass[:, :, None] * np.eye(self.n_arms) - overlap
-        floor = 1e-10 * arm_mass.max(axis=1, keepdims=True)
-        self.inverse = symmetric_inverse(self.gram, floor)
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.cells.cell_sums(self.weight))
+
+    def _split(self, totals: Floats) -> tuple[Floats, Floats]:
+        """Return the arm effects, up to a constant, and the weighted residuals."""
+        effects, fitted = self._projection.fit(self.cells.cell_sums(totals))
+        return effects, totals - self.weight * self.cells.per_cell(fitted)
+
+    @cached_property
+    def _imbalance(self) -> tuple[Floats, Floats]:
+        return self._split(self.covariates)
+
+    @cached_property
+    def regressors(self) -> Floats:
+        return ratio(self._imbalance[1], np.sqrt(self.weight / self.mean_weight))
+
+    def _spare(self) -> int:
+        return int(self.respondents.sum()) - self._projection.rank
+
+    def after_losses(self) -> Self:
+        """Count the slopes' noise if losses left an imbalance that magnifies it."""
+        gaps, base = self._imbalance[0].T, self.arm_variances
+        added = ((gaps[:, None] - gaps) ** 2).sum(axis=-1) * self.mean_weight**2
+        noise = 1 + (added / (base[:, None] + base)).max()
+        return replace(self, counts_slope_noise=bool(noise > LOSS_NOISE_LIMIT))
+
+    def inflation(self, small: bool) -> tuple[float, float]:
+        return super().inflation(small)[0], 1.0
+
+    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+        effects, residuals = self._split(totals)
+        shared = []
+        if self.selection.used:
+            gaps, covariates = self._imbalance
+            bare = ratio(covariates, self.weight / self.mean_weight)
+            inverse = symmetric_inverse(
+                cross_products(covariates, bare), EIGENVALUE_FLOOR
+            )
+            slopes = cross_products(residuals, bare) @ inverse
+            effects, residuals = (
+                effects - slopes @ gaps,
+                residuals - slopes @ covariates,
+            )
+            if self.counts_slope_noise:
+                moments = (bare / self.cells.unit_shares)[..., None, :, :]
+                centred = gaps - gaps @ self._arm_shares
+                shared = [
+                    SharedError(-inverse @ centred, residuals[..., None, :] * moments)
+                ]
+        baseline = totals - self.weighted(effects) - residuals
+        level = baseline.mean(axis=-1, keepdims=True) / self.mean_weight
+        return ArmScores(
+            effects + level,
+            residuals * self.score_scale(small),
+            (self.level_error(baseline - self.weight * level), *shared),
+            inflation=self.inflation(small),
+        )
 
     @property
-    def rank(self) -> int:
-        """The number of effects fitted, in the first draw."""
-        arms = round(float(np.trace(self.inverse[0] @ self.gram[0])))
-        return int(np.count_nonzero(self.block_mass[:, 0, 0])) + arms
-
-    def block_means(self, values: Floats) -> Floats:
-        sums = group_sums(self.block, self.n_blocks, self.weight * values)
-        return ratio(sums, self.block_mass)
-
-    def split(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return the arm effects, up to a constant, and the residuals."""
-        within = values - self.block_means(values)[self.block]
-        sums = group_sums(self.arm, self.n_arms, self.weight * within)
-        effects = (self.inverse @ sums.transpose(2, 0, 1)).transpose(1, 2, 0)
-        within -= effects[self.arm]
-        within += np.einsum("jdb,dqb->jqb", self.arm_shares, effects)[self.block]
-        return effects, within
-
-    def predict_from(self, covariates: Floats, response: Floats) -> Floats:
-        """Return covariates times their slopes in the regression with both effects."""
-        residuals = self.split(covariates)[1]
-        weighted = residuals * self.weight
-        gram = cross_products(weighted, residuals).transpose(2, 0, 1)
-        moments = cross_products(weighted, response).transpose(2, 0, 1)
-        # Covariates arrive orthonormal, so only a redrawn assignment that happens to
-        # explain one of them brings an eigenvalue near zero.
-        floor = 1e-12 * float(self.weight.max())
-        slopes = symmetric_inverse(gram, floor) @ moments
-        return np.einsum("npb,bpq->nqb", covariates, slopes)
+    def _arm_shares(self) -> Floats:
+        """Each arm's share of all weight, as a column."""
+        totals = np.swapaxes(self.cells.arm_sums(self.weight), -1, -2)
+        return totals / totals.sum(axis=-2, keepdims=True)

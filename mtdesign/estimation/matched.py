@@ -1,71 +1,140 @@
-"""The estimator of pairs, tuples, factorials and matched clusters."""
+"""Covariate adjustment in pairs, tuples, factorials and matched clusters."""
 
 from dataclasses import dataclass
-from typing import cast
+from functools import cached_property
 
 import numpy as np
 
 from mtdesign._typing import Floats
-from mtdesign.estimation import small_sample
-from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.estimator import Estimator, Sample, block_and_arm_effects
-from mtdesign.estimation.means import Linearization, mean_scores, ratio_means, scores
-from mtdesign.estimation.variance import Form, matched_covariance
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.projection import Projection
+from mtdesign.estimation.scores import ArmScores, SharedError
+from mtdesign.estimation.sums import cross_products, ratio, symmetric_inverse
+
+# Regressors arrive orthonormal, so only a redrawn assignment that happens to explain
+# one of them brings an eigenvalue near zero.
+EIGENVALUE_FLOOR = 1e-12
 
 
-@dataclass(frozen=True)
-class MatchedEstimator(Estimator):
-    """Ratio means, adjusted by one set of within-block slopes.
+@dataclass(frozen=True, eq=False)
+class ResidualAdjustment(Estimator):
+    """Slopes from the residuals a (y - G) and a (x - X) of all units, within blocks.
 
-    With `totals`, the slopes come from the totals a y, as in Bai, Liu, Shaikh and
-    Tabord-Meehan (2023), equation (10), and not from the residuals a (y - G).
+    Lost units and non-members take part as zeros, so the slopes come from the same
+    variation as the imbalance that they correct.
     """
 
-    totals: bool = False
+    @cached_property
+    def _imbalance(self) -> tuple[Floats, Floats]:
+        return self.centre(self.covariates)
 
-    @property
-    def ignores_level(self) -> bool:
-        return not self.totals
+    def _within(self, residuals: Floats) -> Floats:
+        """Take block and arm effects out of residuals whose arm means are zero."""
+        cells = self.cells
+        if cells.is_uniform:
+            return residuals - cells.per_block(cells.block_means(residuals))
+        fitted = Projection(1.0 * cells.counts).fit(cells.cell_sums(residuals))[1]
+        return residuals - cells.per_cell(fitted)
 
-    def linearize(
-        self, cells: Cells, weight: Floats, outcome: Floats, covariates: Floats
-    ) -> Linearization:
-        mass = cells.arm_means(weight)
-        totals = weight * outcome
-        means = ratio_means(cells, mass, totals)
-        residuals = totals - weight * means[cells.arm]
-        shared = None
-        if covariates.shape[1]:
-            observed = (weight > 0).astype(float)
-            effects = block_and_arm_effects(
-                cells, observed[:, :, :1] if observed.all() else observed
-            )
-            explained = effects.predict_from(
-                covariates, totals if self.totals else residuals
-            )
-            totals = totals - explained
-            means = ratio_means(cells, mass, totals)
-            residuals = totals - weight * means[cells.arm]
-            shared = mean_scores(cells, weight, explained)
-        return Linearization(means, scores(cells, weight, mass, residuals), shared)
+    @cached_property
+    def regressors(self) -> Floats:
+        return self._within(self._imbalance[1])
 
-    def covariance(
-        self, cells: Cells, fit: Linearization, contrasts: Floats, form: str
-    ) -> Floats:
-        return matched_covariance(cells, fit.scores, contrasts, cast(Form, form))
+    @cached_property
+    def _inverse(self) -> Floats:
+        gram = cross_products(self.regressors, self.regressors)
+        return symmetric_inverse(gram, EIGENVALUE_FLOOR)
 
-    def small_covariance(
-        self, cells: Cells, fit: Linearization, contrasts: Floats, samples: list[Sample]
-    ) -> Floats:
-        between = [small_sample.between_factor(s.respondents(cells)) for s in samples]
-        charges = [
-            small_sample.covariate_charge(s.spare, len(s.used))[0] for s in samples
-        ]
-        charged = fit.scores * np.sqrt(charges)[:, None]
-        return matched_covariance(
-            cells, charged, contrasts, "contrast", np.array(between)
+    def slopes(self, residuals: Floats) -> Floats:
+        return cross_products(residuals, self.regressors) @ self._inverse
+
+    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+        means, residuals = self.centre(totals)
+        slopes = self.slopes(residuals)
+        residuals -= slopes @ self._imbalance[1]
+        shared = [self.level_error(slopes @ self.covariates)]
+        if self.counts_slope_noise:
+            shared.append(self._slope_error(residuals))
+        residuals *= self.score_scale(small)
+        return ArmScores(
+            means - slopes @ self._imbalance[0],
+            residuals,
+            tuple(shared),
+            inflation=self.inflation(small),
         )
 
-    def small_df(self, cells: Cells, sample: Sample, contrast: Floats) -> float:
-        df = small_sample.matched_df(cells, sample.respondents(cells), contrast)
-        return df * small_sample.covariate_charge(sample.spare, len(sample.used))[1]
+    def _slope_error(self, residuals: Floats) -> SharedError:
+        """Linearize the slopes, which an imbalance that lasts carries into the arms."""
+        cells, regressors = self.cells, self.regressors
+        gaps, covariates = self._imbalance
+        errors = self._within(residuals)
+        # A replicated block's variance comes from within its cells, where a residual
+        # about the block's mean is too small by this factor.
+        restored = np.where(
+            cells.is_thin, 1, cells.block_sizes / (cells.block_sizes - 1)
+        )
+        moments = (errors * cells.per_block(np.sqrt(restored)))[..., None, :]
+        moments = moments * (regressors / cells.unit_shares)[..., None, :, :]
+
+        def through_means(values: Floats) -> Floats:
+            return cells.per_arm(ratio(cells.arm_sums(self.weight * values), self.mass))
+
+        # The residuals in the slopes' equation are about estimated arm means.
+        moments -= residuals[..., None, :] * through_means(regressors)[..., None, :, :]
+        moments -= through_means(errors)[..., None, :] * covariates[..., None, :, :]
+        return SharedError(-self._inverse @ gaps, moments)
+
+
+@dataclass(frozen=True, eq=False)
+class TotalsAdjustment(Estimator):
+    """Slopes from the totals a y and the bare covariates of the units with data.
+
+    Bai, Liu, Shaikh and Tabord-Meehan (2023), equation (10).
+    """
+
+    ignores_level = False
+
+    @cached_property
+    def _observed(self) -> Floats:
+        return 1.0 * (self.weight > 0)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.cells.cell_sums(self._observed))
+
+    def _centred(self, totals: Floats) -> Floats:
+        means = ratio(totals, self.weight)
+        centres = means.sum(axis=-1, keepdims=True) / self._observed.sum()
+        return (means - centres) * self._observed
+
+    @property
+    def _totals_scale(self) -> float:
+        return self.mean_weight
+
+    def _spare(self) -> int:
+        return int(self._observed.sum()) - self._projection.rank
+
+    @cached_property
+    def regressors(self) -> Floats:
+        fitted = self._projection.fit(self.cells.cell_sums(self.covariates))[1]
+        return self.covariates - self._observed * self.cells.per_cell(fitted)
+
+    @property
+    def slope_noise(self) -> float:
+        """The most that the slopes multiply the variance of a difference of arms by."""
+        gaps = self.cells.arm_means(self.covariates).T
+        base = self.cells.arm_sums(self._observed[0] * self.cells.unit_shares**2)
+        added = ((gaps[:, None] - gaps) ** 2).sum(axis=-1)
+        return float(1 + (added / (base[:, None] + base)).max())
+
+    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+        gram = cross_products(self.regressors, self.regressors)
+        inverse = symmetric_inverse(gram, EIGENVALUE_FLOOR)
+        explained = cross_products(totals, self.regressors) @ inverse @ self.covariates
+        means, residuals = self.centre(totals - explained)
+        return ArmScores(
+            means,
+            residuals * self.score_scale(small),
+            (self.level_error(explained),),
+            inflation=self.inflation(small),
+        )

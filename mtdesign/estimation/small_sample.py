@@ -2,73 +2,95 @@
 
 The degrees of freedom are Satterthwaite's, (tr AV)^2 / tr(AVAV), for the variance
 estimate as a quadratic form A in scores with covariance V. The working model for V has
-independent respondents of equal variance and one effect in all blocks.
+independent units, of variances given by their weights, and one effect in all blocks.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from mtdesign._typing import Floats
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.sums import ratio
+from mtdesign.estimation.variance import Form, within_weights
 
 
-def between_factor(respondents: Floats) -> float:
+def between_factor(n_blocks: int) -> float:
     """Return n / (n - 1) for the n blocks that have a respondent."""
-    n_blocks = max(int(respondents.any(axis=1).sum()), 2)
-    return n_blocks / (n_blocks - 1)
+    return max(n_blocks, 2) / (max(n_blocks, 2) - 1)
 
 
-def covariate_charge(spare: int, n_slopes: int) -> tuple[float, float]:
+def covariate_charge(
+    spare: int, n_slopes: int, noise_is_counted: bool
+) -> tuple[float, float]:
     """Return the factors on the variance and on its degrees of freedom.
 
-    Of `spare` within-block degrees of freedom, the slopes take `n_slopes`. That shrinks
-    the residuals by the first ratio below. Their own noise widens the estimate by the
-    second, its mean for normal covariates.
+    Of `spare` within-block degrees of freedom, the slopes take `n_slopes`, which
+    shrinks the residuals. Their own noise widens the estimate, by its mean for normal
+    covariates unless the scores count it already.
     """
     if n_slopes == 0:
         return 1.0, 1.0
     left = spare - n_slopes
-    return spare / left * (spare - 1) / (left - 1), left / spare
+    noise = 1 if noise_is_counted else (spare - 1) / (left - 1)
+    return spare / left * noise, left / spare
 
 
-def cell_moments(factors: Floats, cell_variances: Floats, df: Floats) -> Floats:
-    """Return tr AV and tr AVAV of a weighted sum of independent cell variances."""
-    terms = factors[:, None] * cell_variances
-    return np.array([terms.sum(), ratio(terms**2, df).sum()])
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """Each cell's mean's variance, and the degrees of freedom of its own estimate."""
 
+    cells: Cells
+    variances: Floats
+    cell_df: Floats
+    charge: float = 1.0
 
-def matched_df(cells: Cells, respondents: Floats, contrast: Floats) -> float:
-    """Return the degrees of freedom of one contrast's small-sample variance."""
-    cell_variances = contrast**2 * respondents / cells.counts**2
-    variances = cell_variances.sum(axis=1)
-    weights = cells.block_weights * respondents.any(axis=1)
-    between = between_factor(respondents) / cells.n_units
+    @classmethod
+    def of(cls, cells: Cells, unit_variances: Floats, charge: float) -> Self:
+        sums = cells.cell_sums(unit_variances)
+        effective = ratio(sums**2, cells.cell_sums(unit_variances**2))
+        cell_df = np.minimum(cells.composition - 1, effective)
+        return cls(cells, sums / cells.composition**2, cell_df, charge)
 
-    # On the blocks' contrasts A = local - centring * w w', where `local` has only a
-    # diagonal and an entry for each two neighbours.
-    thin, partner = cells.neighbours
-    halves = cells.within_weights[thin] / 2
-    ends = np.append(thin, partner)
-    diagonal = between * weights + np.bincount(ends, np.tile(halves, 2), cells.n_blocks)
-    returned = np.zeros(cells.n_blocks)
-    returned[thin] = halves
-    partner_of = np.full(cells.n_blocks, -1)
-    partner_of[thin] = partner
-    entries = halves + returned[partner] * (partner_of[partner] == thin)
-    loaded = variances * weights
-    centring = between / weights.sum()
-    trace = diagonal @ variances - centring * weights @ loaded
-    square = (
-        ((diagonal * variances) ** 2).sum()
-        + 2 * (halves * entries) @ (variances[thin] * variances[partner])
-        - 2 * centring * halves @ (loaded[thin] - loaded[partner]) ** 2
-        - 2 * centring * between * weights @ loaded**2
-        + (centring * weights @ loaded) ** 2
-    )
+    def df(self, contrast: Floats, form: Form) -> float:
+        """Return the degrees of freedom of one contrast's variance."""
+        cells = self.cells
+        variances = contrast[:, None] ** 2 * self.variances
+        own = within_weights(cells, form) * variances
+        if form.borrows:
+            own = own * ~cells.is_thin
+        trace, square = own.sum(), (own**2 / np.maximum(self.cell_df, 1)).sum()
+        if form.borrows:
+            more = self._block_moments(variances.sum(axis=0), form)
+            trace, square = trace + more[0], square + more[1]
+        return float(trace**2 / square) * self.charge
 
-    own = cell_moments(
-        cells.within_weights * ~cells.is_thin,
-        cell_variances,
-        np.minimum(cells.counts - 1, respondents),
-    )
-    return float((trace + own[0]) ** 2 / (square + own[1]))
+    def arm_df(self, form: Form) -> Floats:
+        """Return the degrees of freedom of each arm's own variance."""
+        return np.array([self.df(row, form) for row in np.eye(self.cells.n_arms)])
+
+    def _block_moments(self, variances: Floats, form: Form) -> tuple[float, float]:
+        """Return tr AV and tr AVAV of the terms in the blocks' contrasts.
+
+        There A = local - centring * w w', where `local` has only a diagonal and an
+        entry for each two neighbours.
+        """
+        cells, has_data = self.cells, self.variances.any(axis=0)
+        weights = cells.block_weights * has_data
+        between = form.population * between_factor(int(has_data.sum())) / cells.n_units
+        centring = between / weights.sum()
+        loaded = variances * weights
+        diagonal = between * weights
+        square = (centring * weights @ loaded) ** 2
+        square -= 2 * centring * between * weights @ loaded**2
+        links = cells.neighbours
+        if links is not None:
+            halves = (
+                links.link_weights(cells.each_block(within_weights(cells, form))) / 2
+            )
+            links.add_to_ends(diagonal, halves, halves)
+            square += 2 * halves**2 @ np.multiply(*links.ends(variances))
+            square -= 2 * centring * halves @ links.gaps(loaded) ** 2
+        trace = diagonal @ variances - centring * weights @ loaded
+        return float(trace), float(square + ((diagonal * variances) ** 2).sum())

@@ -1,159 +1,182 @@
-"""An experiment bound to its estimator: the source of every procedure's estimate."""
+"""An experiment bound to its estimator: the source of every procedure's arm means."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mtdesign._messages import check_choice
-from mtdesign._typing import Bools, Floats
+from mtdesign._typing import Floats, Ints
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.subgroups import Subgroups, unit_means, unit_weights
+from mtdesign.data.subgroups import Subgroups
+from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DesignError
+from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.estimate import (
-    Estimate,
-    complier_estimate,
-    design_based_estimate,
-)
-from mtdesign.estimation.estimator import Estimator, Sample, prepare_sample
-from mtdesign.estimation.naive import Rows, regression_estimate
-from mtdesign.estimation.stratified import StratifiedEstimator
-from mtdesign.inference import procedures
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.regression import Dummies, Regression, Rows
+from mtdesign.estimation.variance import Form
+from mtdesign.inference.binding import bind_estimator, lay_out_cells
+from mtdesign.inference.shares import coin_share
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Computes each procedure's estimate when first asked, and remembers it."""
+    """One outcome in one or more samples: the whole experiment, or each subgroup.
+
+    `published` is how the design's paper estimates the variance within blocks.
+    """
 
     experiment: Experiment
-    estimator: Estimator
     cells: Cells
-    title: str
-    default_form: str
-    subgroups: Subgroups | None = None
-    _estimates: dict[str, Estimate] = field(
-        default_factory=dict, init=False, repr=False
-    )
+    published: Any
+    subgroups: Subgroups | None
+    samples: list[Weighting]
+    estimators: list[Estimator]
+    _fits: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        experiment: Experiment,
+        published: str,
+        subgroups: Subgroups | None = None,
+        cells: Cells | None = None,
+    ) -> "Analysis":
+        cells = cells or lay_out_cells(experiment)
+        samples, places = [Weighting(experiment)], [""]
+        if subgroups is not None:
+            samples = subgroups.weightings(experiment)
+            places = [subgroups.where(place) for place in range(len(samples))]
+        estimators = [
+            bind_estimator(cells, sample, where)
+            for sample, where in zip(samples, places, strict=True)
+        ]
+        return cls(experiment, cells, published, subgroups, samples, estimators)
 
     @property
     def is_stratified(self) -> bool:
-        return isinstance(self.estimator, StratifiedEstimator)
+        return self.experiment.options.stratified
 
     @property
     def is_clustered(self) -> bool:
         return self.experiment.cluster_name is not None
 
-    @cached_property
-    def members(self) -> list[Bools | None]:
-        """Each subgroup's rows, or None for the whole experiment."""
+    @property
+    def has_fixed_effects(self) -> bool:
+        return self.experiment.options.estimator == "fixed-effects"
+
+    def where(self, sample: int) -> str:
+        """Say which sample a message is about."""
+        return "" if self.subgroups is None else self.subgroups.where(sample)
+
+    def term_names(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Name each term in the first sample, then in the next."""
         if self.subgroups is None:
-            return [None]
-        labels = self.subgroups.labels
-        return [labels.codes == place for place in range(len(labels))]
+            return names
+        column, levels = self.subgroups.name, self.subgroups.labels.levels
+        return tuple(f"{name}:{column}[{level}]" for level in levels for name in names)
 
-    @cached_property
-    def samples(self) -> list[Sample]:
-        units, covariates = self.experiment.units, self.experiment.covariates
-        samples = []
-        for members in self.members:
-            means = np.empty((len(units), covariates.shape[1]))
-            for place, column in enumerate(covariates.T):
-                means[:, place] = unit_means(units, column, members)
-            samples.append(
-                prepare_sample(self.cells, unit_weights(units, members), means)
-            )
-        return samples
-
-    @cached_property
-    def noise(self) -> float:
-        """The rounding error of an arm mean; a smaller standard error is zero."""
-        outcome = self.experiment.outcome
-        largest = max(outcome.max(), -outcome.min())
-        return float(100 * np.finfo(float).eps * largest / np.sqrt(self.cells.n_blocks))
-
-    @cached_property
-    def intent_to_treat(self) -> "Analysis":
-        """The same analysis of assignment, ignoring take-up."""
-        if self.experiment.takeup is None:
-            return self
-        experiment = replace(self.experiment, takeup=None, takeup_name=None)
-        return replace(self, experiment=experiment)
+    def in_each_sample(self, contrasts: Floats) -> Floats:
+        """Repeat (terms, arms) weights as (samples, terms, arms) loadings."""
+        return np.tile(contrasts, (len(self.samples), 1, 1))
 
     @cached_property
     def first_stage(self) -> "Analysis":
         """The same analysis with take-up as the outcome."""
         source = self.experiment
-        if source.takeup is None or source.takeup_name is None:
+        if source.takeup is None:
             raise DesignError(
                 "There is no first stage: the model has no takeup= column."
             )
-        experiment = replace(
-            self.intent_to_treat.experiment,
-            outcome=source.takeup,
-            outcome_name=source.takeup_name,
-        )
+        experiment = source.with_outcome(str(source.options.takeup), source.takeup)
         return replace(self, experiment=experiment)
 
-    def estimate(self, cov_type: str) -> Estimate:
-        """Return the arm means, or effects on compliers, under one procedure."""
-        check_choice("cov_type", cov_type, procedures.available(self.is_stratified))
-        if cov_type == "exact-sum" and self.cells.n_arms != 2:
-            raise DesignError(
-                "cov_type='exact-sum' is defined for two arms only. Use 'exact-arm' or "
-                "'exact-contrast'."
-            )
-        if cov_type not in self._estimates:
-            self._estimates[cov_type] = (
-                self._solve(cov_type, self.experiment.outcome)
-                if self.experiment.takeup is None
-                else self._instrumented(cov_type, self.experiment.takeup)
-            )
-        return self._estimates[cov_type]
+    # The rows.
 
-    def _instrumented(self, cov_type: str, takeup: Floats) -> Estimate:
-        first = self.first_stage.estimate(cov_type).values[:, 1]
-        if (abs(first) <= self.first_stage.noise).any():
-            raise DesignError(
-                f"Assignment does not move {self.experiment.takeup_name!r}"
-                f"{' in some subgroup' if self.subgroups else ''}: the first stage is "
-                "zero, so there are no compliers. Check the column, or drop takeup=."
-            )
-        effects = self.intent_to_treat.estimate(cov_type).values[:, 1] / first
-        by_row = effects[0 if self.subgroups is None else self.subgroups.labels.codes]
-        net = self._solve(cov_type, self.experiment.outcome - by_row * takeup)
-        # Contrasts are of the arms' order, and the effect is of take-up whatever it is.
-        direction = self.experiment.arms.effects[0, 1]
-        return complier_estimate(direction * effects, first, net)
+    @cached_property
+    def row_samples(self) -> Ints:
+        rows = self.experiment.units.rows
+        if self.subgroups is None:
+            return np.broadcast_to(0, len(rows))
+        return self.subgroups.labels.codes[rows]
 
-    def _solve(self, cov_type: str, outcome: Floats) -> Estimate:
-        if cov_type not in procedures.NAIVE:
-            units = self.experiment.units
-            outcomes = [unit_means(units, outcome, members) for members in self.members]
-            form = procedures.EXACT_FORMS.get(cov_type, self.default_form)
-            return design_based_estimate(
-                self.estimator, self.cells, self.samples, outcomes, form
-            )
-        effects, errors = procedures.NAIVE[cov_type]
-        if errors == "block" and self.cells.n_blocks == 1:
-            raise DesignError(f"{cov_type} clusters by block, and there is only one.")
-        estimate = regression_estimate(self._rows(), outcome, effects, errors)
-        if estimate is None:
-            raise DesignError(
-                f"The regression behind {cov_type} has as many parameters as rows, so "
-                "it has no standard errors. Use cov_type='exact'."
-            )
-        return estimate
+    @cached_property
+    def row_arms(self) -> Ints:
+        """Each row's arm, counting through the first sample's and then the next's."""
+        arms = self.experiment.units.per_row(self.experiment.units.arm)
+        if self.subgroups is None:
+            return arms
+        return arms + self.row_samples * self.cells.n_arms
 
+    @cached_property
+    def row_shares(self) -> Floats:
+        """Each row's weight in the unadjusted mean of its arm and sample."""
+        weights = np.sum([sample.row_weights for sample in self.samples], axis=0)
+        weights *= self.experiment.units.per_row(self.cells.unit_shares)
+        return weights / np.bincount(self.row_arms, weights)[self.row_arms]
+
+    def plain_means(self, by_row: Floats) -> Floats:
+        """Give each row the unadjusted mean of its arm and sample."""
+        means: Any = np.bincount(self.row_arms, self.row_shares * by_row)
+        return means[self.row_arms]
+
+    @cached_property
+    def outcome(self) -> Floats:
+        """The rows' outcome. A ratio of totals is its value plus each row's score."""
+        values, denominator = self.experiment.outcome, self.experiment.denominator
+        if denominator is None:
+            return values
+        sizes = self.plain_means(denominator)
+        ratios = self.plain_means(values) / sizes
+        return ratios + (values - ratios * denominator) / sizes
+
+    @cached_property
+    def noise(self) -> float:
+        """The rounding error of an arm mean; a smaller standard error is zero."""
+        largest = max(self.outcome.max(), -self.outcome.min())
+        return float(100 * np.finfo(float).eps * largest / np.sqrt(self.cells.n_blocks))
+
+    # The arm means. Those of the model's own outcome are remembered.
+
+    def form(self, within: Any = None, *, small: bool = False) -> Form:
+        """Settle the variance's form for this design; by default the published one."""
+        if self.is_stratified:
+            coins = coin_share(self.experiment) if self.has_fixed_effects else 0.0
+            return Form("unbiased" if small else "strata", small=small, coins=coins)
+        # A slope's error ties a block's arms together, which only this form allows for.
+        if small or any(e.counts_slope_noise for e in self.estimators):
+            within = "contrast"
+        return Form(within or self.published, small=small)
+
+    def scored(self, form: Form, outcome: Floats | None = None) -> ScoredMeans:
+        """Estimate the arm means with the design's own estimator."""
+        if outcome is not None:
+            totals = [sample.totals(outcome) for sample in self.samples]
+            return ScoredMeans.of(self.estimators, totals, form)
+        if form.small not in self._fits:
+            self._fits[form.small] = self.scored(form, self.outcome)
+        return replace(self._fits[form.small], form=form)
+
+    def regression(self, dummies: Dummies, outcome: Floats | None = None) -> Regression:
+        if outcome is not None:
+            return Regression(self._rows, outcome, dummies)
+        if dummies not in self._fits:
+            self._fits[dummies] = self.regression(dummies, self.outcome)
+        return self._fits[dummies]
+
+    @cached_property
     def _rows(self) -> Rows:
-        units = self.experiment.units
-        arm = units.per_row(units.arm)
-        if self.subgroups is not None:
-            arm = arm + self.subgroups.labels.codes * self.cells.n_arms
-        weight = np.ones(len(arm))
-        if units.of_row is not None:
-            size = 1 if units.size is None else units.size
-            weight = (size / np.bincount(units.of_row))[units.of_row]
-        shape = (self.cells.n_blocks, len(self.members), self.cells.n_arms)
-        block = units.per_row(units.block)
-        return Rows(block, arm, units.of_row, weight, self.experiment.covariates, shape)
+        experiment, units = self.experiment, self.experiment.units
+        weight = Weighting(experiment).row_weights
+        return Rows(
+            units.per_row(units.block),
+            self.row_arms,
+            units.of_row if self.is_clustered else None,
+            None if weight.strides == (0,) else weight,
+            experiment.covariates,
+            (len(self.samples), self.cells.n_arms, self.cells.n_blocks),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_fits": {}}

@@ -17,10 +17,14 @@ from mtdesign.errors import DesignError, FormulaError
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """One row of `weights`, over the arms, for each name."""
+    """One row of `weights`, over the arms, for each name.
+
+    `is_stated` is false for the effects that a model reports by default.
+    """
 
     names: tuple[str, ...]
     weights: Floats
+    is_stated: bool = True
 
 
 def read_contrasts(arms: Arms, given: Any) -> Contrasts:

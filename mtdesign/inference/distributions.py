@@ -17,3 +17,10 @@ def critical_value(alpha: float, df: float | None) -> float:
 def two_sided_pvalues(statistics: Floats, df: float | None) -> Floats:
     tail = -abs(statistics)
     return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
+
+
+def welch_df(first: Floats, second: Floats, first_df: float, second_df: float) -> float:
+    """Return the least Welch-Satterthwaite df of the sums of two variances."""
+    spread = first**2 / first_df + second**2 / second_df
+    by_term = (first + second)[spread > 0] ** 2 / spread[spread > 0]
+    return float(by_term.min(initial=first_df + second_df))

@@ -1,6 +1,6 @@
 """Tests of linear restrictions on a vector of effects."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import patsy
@@ -47,49 +47,52 @@ def t_tests(effect: Floats, null: Floats, errors: Floats, df: float | None) -> A
     )
 
 
-def joint_test(
-    gaps: Floats, matrix: Floats, covariance: Floats, df: float | None, hotelling: bool
-) -> Any:
-    """Test that all `gaps`, R times the effects less q, are zero."""
-    n_restrictions = len(gaps)
+def wald_statistic(gaps: Floats, matrix: Floats, covariance: Floats) -> float | None:
+    """Return the statistic for `gaps`, R times the effects less q; None if singular."""
     errors = combined_errors(matrix, covariance)
-    rank = 0
-    if errors.any():
-        scaled = matrix / np.where(errors > 0, errors, np.inf)[:, None]
-        correlation = scaled @ covariance @ scaled.T
-        rank = int((np.linalg.eigvalsh(correlation) > 1e-10).sum())
-    if rank < n_restrictions:
-        repeated = np.linalg.matrix_rank(matrix) < n_restrictions
-        raise DesignError(
-            f"The covariance of these {n_restrictions} restrictions is singular (rank "
-            f"{rank}), so they cannot be tested jointly. "
-            + (
-                "Some follow from the others: remove those."
-                if repeated
-                else "There are too few blocks for so many, or some effect has zero "
-                "variance: test fewer at once."
-            )
+    if not errors.all():
+        return None
+    scaled = matrix / errors[:, None]
+    correlation = scaled @ covariance @ scaled.T
+    if np.linalg.eigvalsh(correlation)[0] <= 1e-10:
+        return None
+    return float(gaps / errors @ np.linalg.solve(correlation, gaps / errors))
+
+
+def refuse_singular(matrix: Floats) -> NoReturn:
+    repeated = np.linalg.matrix_rank(matrix) < len(matrix)
+    raise DesignError(
+        f"The covariance of these {len(matrix)} restrictions is singular, so they "
+        "cannot be tested jointly. "
+        + (
+            "Some follow from the others: remove those."
+            if repeated
+            else "There are too few blocks for so many, or some effect has zero "
+            "variance: test fewer at once."
         )
-    statistic = float(gaps / errors @ np.linalg.solve(correlation, gaps / errors))
-    if df is None:
-        result = ContrastResults(
-            statistic=statistic,
-            df_denom=n_restrictions,
-            distribution="chi2",
-            dist_args=(n_restrictions,),
-        )
-    else:
-        # Hotelling's scaling allows for a whole covariance matrix being estimated.
-        left = df - n_restrictions + 1 if hotelling else df
-        if left <= 0:
-            raise DesignError(
-                f"A joint test of {n_restrictions} restrictions needs more than the "
-                f"{df:.1f} degrees of freedom that these blocks give. Test fewer at "
-                "once."
-            )
-        scaled_statistic = statistic * left / (df * n_restrictions)
-        result = ContrastResults(
-            F=scaled_statistic, df_num=n_restrictions, df_denom=left
-        )
+    )
+
+
+def chi2_result(statistic: float, df: int) -> Any:
+    result = ContrastResults(
+        statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
+    )
     result.pvalue = float(result.pvalue)
     return result
+
+
+def f_result(statistic: float, df_num: float, df_denom: float) -> Any:
+    result = ContrastResults(F=statistic, df_num=df_num, df_denom=df_denom)
+    result.pvalue = float(result.pvalue)
+    return result
+
+
+def hotelling_result(statistic: float, n_restrictions: int, df: float) -> Any:
+    """Refer a Wald statistic to F, allowing for a whole matrix being estimated."""
+    left = df - n_restrictions + 1
+    if left <= 0:
+        raise DesignError(
+            f"A joint test of {n_restrictions} restrictions needs more than the "
+            f"{df:.1f} degrees of freedom that these blocks give. Test fewer at once."
+        )
+    return f_result(statistic * left / (df * n_restrictions), n_restrictions, left)

@@ -1,31 +1,24 @@
-"""What the four models share: from an experiment to its analysis, and `fit`."""
+"""What the four models share: from their arguments to an analysis, and `fit`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import pandas as pd
-
-from mtdesign._messages import check_choice, warn
-from mtdesign._typing import Ints
+from mtdesign._messages import warn
 from mtdesign.data.arrays import ArrayTable, array_formula
-from mtdesign.data.build import Options, build_experiment
+from mtdesign.data.build import build_experiment
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.formula import Formula, all_effects, parse_formula
-from mtdesign.data.frames import as_frame
-from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.estimator import Estimator
-from mtdesign.estimation.matched import MatchedEstimator
-from mtdesign.inference import diagnostics
+from mtdesign.data.frames import as_frame, take_subset
+from mtdesign.data.options import Options
+from mtdesign.data.terms import Evaluator
 from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.cautions import model_cautions
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.matching.metrics import embed
-from mtdesign.matching.neighbours import thin_block_order
-from mtdesign.results.results import ExperimentResults, fit_and_warn
-
-
-def matched_estimator(adjustment: str) -> MatchedEstimator:
-    check_choice("adjustment", adjustment, ("residuals", "totals"))
-    return MatchedEstimator(totals=adjustment == "totals")
+from mtdesign.inference.estimands.compliers import Compliers
+from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.target import Target
+from mtdesign.results.experiment import ExperimentResults, fit_and_warn
 
 
 class Model:
@@ -42,107 +35,86 @@ class Model:
     """
 
     _title: ClassVar[str]
-    _default_form: ClassVar[str] = "arm"
+    # How the design's paper estimates the variance within blocks.
+    _published: ClassVar[str] = "arm"
     formula: str | None = None
 
     @classmethod
-    def _parse(
-        cls, formula: str, data: Any, options: Options, estimator: Estimator
-    ) -> Self:
-        model = cls._build(parse_formula(formula), as_frame(data), options, estimator)
-        model.formula = formula
-        return model
+    def _options(cls, arguments: Mapping[str, Any]) -> Options:
+        """Read the options among a public method's arguments, which come by name."""
+        return Options.among(arguments)
 
     @classmethod
-    def _build(
-        cls,
-        formula: Formula,
-        frame: pd.DataFrame,
-        options: Options,
-        estimator: Estimator,
-    ) -> Self:
-        model = cls.__new__(cls)
-        model._set_up(formula, frame, options, estimator)
+    def _from_formula(cls, arguments: Mapping[str, Any]) -> Self:
+        model, scope = cls.__new__(cls), arguments["eval_env"]
+        formula = parse_formula(arguments["formula"], scope)
+        frame = take_subset(as_frame(arguments["data"]), arguments["subset"], scope)
+        model._set_up(formula, Evaluator(frame, scope), cls._options(arguments))
+        model.formula = arguments["formula"]
         return model
 
-    def _set_up_arrays(
-        self,
-        endog: Any,
-        treatment: Any,
-        blocks: Any,
-        covariates: Any,
-        clusters: Any,
-        sizes: Any,
-        takeup: Any,
-        options: Options,
-        estimator: Estimator,
-    ) -> None:
-        table = ArrayTable()
-        factors = None
+    def _from_arrays(self, arguments: Mapping[str, Any]) -> None:
+        table, options = ArrayTable(), self._options(arguments)
         terms: tuple[tuple[str, ...], ...]
         if options.factorial:
-            factors = table.add(treatment, "f")
-            terms = all_effects(factors)
+            factors = table.add(arguments["factors"], "f")
+            options, terms = replace(options, factors=factors), all_effects(factors)
         else:
-            terms = ((table.add_one(treatment, "arm"),),)
-        formula = array_formula(
-            table, endog, terms, blocks, covariates, clusters, sizes
-        )
-        options = replace(
-            options,
-            factors=factors,
-            match_on=table.add(options.match_on, "match_on") or None,
-            takeup=None if takeup is None else table.add_one(takeup, "takeup"),
-        )
-        self._set_up(formula, table.frame(), options, estimator)
+            arm = table.add_one(arguments["treatment"], "arm")
+            options, terms = replace(options, treatment=arm), ((arm,),)
+        arrays = (arguments[n] for n in ("blocks", "covariates", "clusters", "sizes"))
+        formula = array_formula(table, arguments["endog"], terms, *arrays)
+        columns: dict[str, Any] = {
+            name: table.add_one(arguments[name], name)
+            for name in ("takeup", "weights")
+            if arguments.get(name) is not None
+        }
+        columns["match_on"] = table.add(options.match_on, "match_on") or None
+        self._set_up(formula, Evaluator(table.frame()), replace(options, **columns))
 
-    def _set_up(
-        self,
-        formula: Formula,
-        frame: pd.DataFrame,
-        options: Options,
-        estimator: Estimator,
-    ) -> None:
-        experiment = build_experiment(formula, frame, options)
+    def _set_up(self, formula: Formula, evaluator: Evaluator, options: Options) -> None:
+        experiment = build_experiment(formula, evaluator, options)
         self._check(experiment)
-        units = experiment.units
-        cells = Cells(units.block, units.arm, units.counts, _block_order(experiment))
-        self._analysis = Analysis(
-            experiment, estimator, cells, self._title, self._default_form
-        )
+        self._analysis = Analysis.of(experiment, self._published)
         self.endog_names = experiment.outcome_name
         self.exog_names = list(experiment.arms.effect_names)
-        cautions = diagnostics.design_cautions(self._analysis)
-        cautions += diagnostics.covariate_cautions(self._analysis)
-        for caution in cautions + diagnostics.first_stage_cautions(self._analysis):
+        for caution in model_cautions(self._analysis):
             warn(caution)
 
     def _check(self, experiment: Experiment) -> None:
         """Refuse an experiment that belongs to another model."""
 
-    def fit(self, cov_type: str = "exact") -> ExperimentResults:
+    def fit(
+        self, cov_type: str = "exact", *, use_t: bool | None = None
+    ) -> ExperimentResults:
         """Estimate the effects.
 
         Parameters
         ----------
         cov_type : str, default "exact"
-            ``"exact"`` is the published estimator for the design, and ``"exact-small"``
-            this library's version for few blocks. Matched designs also have the forms
+            ``"exact-small"`` is recommended for real data. ``"exact"`` is the published
+            estimator for the design; matched designs also have its forms
             ``"exact-arm"``, ``"exact-contrast"`` and ``"exact-sum"``.
+            ``"finite-population"`` is for the effect in the sample at hand.
 
             The naive procedures give what the usual regressions give, estimate
-            included: ``"nonrobust"``, ``"HC0"``, ``"HC1"``, ``"CR"`` and ``"PCVE"`` (or
-            ``"BCVE"``) without block effects; ``"FE-nonrobust"``, ``"FE-HC0"``,
-            ``"FE-HC1"`` and ``"FE-CR"`` with them; and for strata ``"SAT-nonrobust"``
+            included: ``"nonrobust"``, ``"HC0"`` to ``"HC3"``, ``"CR"`` and ``"PCVE"``
+            (or ``"BCVE"``) without block effects; ``"FE-nonrobust"``, ``"FE-HC0"`` to
+            ``"FE-HC3"`` and ``"FE-CR"`` with them; and for strata ``"SAT-nonrobust"``
             and ``"SAT-HC1"``.
+        use_t : bool, optional
+            Whether to use Student's t and F. By default the procedure decides.
 
         Returns
         -------
         ExperimentResults
         """
-        arms = self._analysis.experiment.arms
-        contrasts = Contrasts(arms.effect_names, arms.effects)
-        return fit_and_warn(self, self._analysis, contrasts, cov_type)
+        experiment = self._analysis.experiment
+        arms = experiment.arms
+        estimand = Differences() if experiment.takeup is None else Compliers()
+        contrasts = Contrasts(arms.effect_names, arms.effects, is_stated=False)
+        target = Target(self._analysis, estimand, contrasts)
+        return fit_and_warn(self, target, cov_type, use_t)
 
     def __repr__(self) -> str:
         cells = self._analysis.cells
@@ -150,10 +122,3 @@ class Model:
             f"<{type(self).__name__} of {self.endog_names}: {cells.n_arms} arms in "
             f"{cells.n_blocks:,} blocks>"
         )
-
-
-def _block_order(experiment: Experiment) -> Ints | None:
-    if experiment.match_points is None:
-        return None
-    thin = (experiment.units.counts == 1).any(axis=1)
-    return thin_block_order(embed(experiment.match_points, "mahalanobis"), thin)

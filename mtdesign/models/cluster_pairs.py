@@ -36,7 +36,7 @@ class ClusterPairsModel(MatchedTuplesModel):
     """
 
     _title = "Cluster Pairs Results"
-    _default_form = "contrast"
+    _published = "contrast"
 
     def __init__(
         self,

@@ -1,10 +1,12 @@
 """Fully blocked factorials."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
-from mtdesign.data.build import Options
-from mtdesign.models.base import Model, matched_estimator
+from mtdesign.data.options import Options
+from mtdesign.models.base import Model
+from mtdesign.models.option_docs import with_options
 
 
 class FactorialBlocked(Model):
@@ -24,9 +26,9 @@ class FactorialBlocked(Model):
         reported.
     blocks : array_like
         Each row's block; a table if several columns identify it.
-    covariates, clusters, sizes, match_on : array_like, optional
+    covariates, clusters, sizes, match_on, weights : array_like, optional
         As in `MatchedTuplesModel`.
-    control, missing, estimand, adjustment
+    control, missing, incomplete, estimand, adjustment
         As in `from_formula`.
 
     References
@@ -48,25 +50,16 @@ class FactorialBlocked(Model):
         sizes: Any = None,
         control: Any = None,
         missing: str = "drop",
+        incomplete: str = "auto",
         match_on: Any = None,
         estimand: str = "size-weighted",
         adjustment: str = "residuals",
+        weights: Any = None,
     ) -> None:
-        options = Options(control, missing, match_on, estimand, factorial=True)
-        estimator = matched_estimator(adjustment)
-        self._set_up_arrays(
-            endog,
-            factors,
-            blocks,
-            covariates,
-            clusters,
-            sizes,
-            None,
-            options,
-            estimator,
-        )
+        self._from_arrays(locals())
 
     @classmethod
+    @with_options
     def from_formula(
         cls,
         formula: str,
@@ -75,10 +68,14 @@ class FactorialBlocked(Model):
         factors: Sequence[str] | None = None,
         control: Any = None,
         missing: str = "drop",
+        incomplete: str = "auto",
         match_on: str | Sequence[str] | None = None,
         estimand: str = "size-weighted",
         adjustment: str = "residuals",
         takeup: str | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
     ) -> Self:
         """Build the model from a formula.
 
@@ -87,29 +84,15 @@ class FactorialBlocked(Model):
         formula : str
             As in ``"y ~ cash * training + block(quad)"``. The terms choose which
             effects are reported; leaving one out does not change the others.
-        data : DataFrame
-            A pandas or polars frame. It is not changed.
-        factors : list of str, optional
-            The factors, so that the other terms are covariates.
-        control : mapping, optional
-            Each factor's low level. By default the first, as patsy orders them.
-        missing : {"drop", "drop-block", "raise"}
-            Whether a lost unit leaves alone, takes its block with it, or is an error.
-        match_on : str, optional
-            Terms that the blocks were matched on. Neighbouring blocks are then paired
-            on their means, and not in the order of their labels.
-        estimand : {"size-weighted", "equal-weighted"}
-            With clusters: the effect on the average member, or the average cluster.
-        adjustment : {"residuals", "totals"}
-            With clusters: what is regressed on the covariates.
-        takeup : str, optional
-            The column of treatment received, if there is a single factor.
+        {options}
 
         Returns
         -------
         FactorialBlocked
+            Call its `fit`.
         """
-        options = Options(
-            control, missing, match_on, estimand, takeup, factors, factorial=True
-        )
-        return cls._parse(formula, data, options, matched_estimator(adjustment))
+        return cls._from_formula(locals())
+
+    @classmethod
+    def _options(cls, arguments: Mapping[str, Any]) -> Options:
+        return replace(Options.among(arguments), factorial=True)

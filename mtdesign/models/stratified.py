@@ -1,18 +1,13 @@
 """Randomization within a few large strata."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
-from mtdesign._messages import check_choice
-from mtdesign.data.build import Options
+from mtdesign.data.options import Options
 from mtdesign.errors import FormulaError
-from mtdesign.estimation.stratified import StratifiedEstimator
 from mtdesign.models.base import Model
-
-
-def stratified_estimator(estimator: str) -> StratifiedEstimator:
-    check_choice("estimator", estimator, ("saturated", "fixed-effects"))
-    return StratifiedEstimator(fixed_effects=estimator == "fixed-effects")
+from mtdesign.models.option_docs import with_options
 
 
 class StratifiedModel(Model):
@@ -29,9 +24,9 @@ class StratifiedModel(Model):
         Each row's assigned arm.
     blocks : array_like
         Each row's stratum; a table if several columns identify it.
-    covariates, clusters, sizes, takeup : array_like, optional
+    covariates, clusters, sizes, takeup, weights : array_like, optional
         As in `MatchedTuplesModel`.
-    control, missing, estimand, estimator
+    control, missing, incomplete, estimand, estimator, slopes
         As in `from_formula`.
 
     References
@@ -49,42 +44,40 @@ class StratifiedModel(Model):
         blocks: Any,
         *,
         estimator: str = "saturated",
+        slopes: str = "auto",
         covariates: Any = None,
         clusters: Any = None,
         sizes: Any = None,
         control: Any = None,
         missing: str = "drop",
+        incomplete: str = "auto",
         estimand: str = "size-weighted",
         takeup: Any = None,
+        weights: Any = None,
     ) -> None:
-        options = Options(control, missing, None, estimand, stratified=True)
-        method = stratified_estimator(estimator)
-        self._set_up_arrays(
-            endog,
-            treatment,
-            blocks,
-            covariates,
-            clusters,
-            sizes,
-            takeup,
-            options,
-            method,
-        )
+        self._from_arrays(locals())
 
     @classmethod
+    @with_options
     def from_formula(
         cls,
         formula: str,
         data: Any,
         *,
         estimator: str = "saturated",
+        slopes: str = "auto",
+        treatment: str | None = None,
+        factors: Sequence[str] | None = None,
         control: Any = None,
         missing: str = "drop",
-        estimand: str = "size-weighted",
-        takeup: str | None = None,
-        factors: Sequence[str] | None = None,
+        incomplete: str = "auto",
         match_on: None = None,
+        estimand: str = "size-weighted",
         adjustment: str = "residuals",
+        takeup: str | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
     ) -> Self:
         """Build the model from a formula.
 
@@ -93,41 +86,27 @@ class StratifiedModel(Model):
         formula : str
             As in ``"grades ~ video + age + block(grade)"``: the treatment first, then
             any covariates. ``block()`` names the strata; ``cluster()`` is optional.
-        data : DataFrame
-            A pandas or polars frame. It is not changed.
-        estimator : {"saturated", "fixed-effects"}
-            Fixed effects need the same arm shares in all strata.
-        control : label, optional
-            The reference arm. By default the first, as patsy orders them.
-        missing : {"drop", "drop-block", "raise"}
-            Whether a lost unit leaves alone, takes its block with it, or is an error.
-        estimand : {"size-weighted", "equal-weighted"}
-            With clusters: the effect on the average member, or the average cluster.
-        takeup : str, optional
-            The column of treatment received. Effects are then on compliers.
-        factors : list of str, optional
-            The factors of a stratified 2^K factorial, whose effects are then reported
-            as in `FactorialBlocked`.
-        match_on, adjustment
-            These belong to the matched models, and only their defaults are accepted.
+            `match_on` and `adjustment` take only their defaults here.
+        {options}
 
         Returns
         -------
         StratifiedModel
+            Call its `fit`.
         """
-        if match_on is not None or adjustment != "residuals":
+        return cls._from_formula(locals())
+
+    @classmethod
+    def _options(cls, arguments: Mapping[str, Any]) -> Options:
+        options = Options.among(arguments)
+        if options.match_on is not None or options.adjustment != "residuals":
             raise FormulaError(
                 "match_on= and adjustment= apply to matched blocks. Strata have no "
-                "neighbours, and get a slope in each arm: leave these options out."
+                "neighbours, and are adjusted as slopes= says: leave these options out."
             )
-        options = Options(
-            control,
-            missing,
-            None,
-            estimand,
-            takeup,
-            factors,
-            factorial=factors is not None,
-            stratified=True,
-        )
-        return cls._parse(formula, data, options, stratified_estimator(estimator))
+        if options.estimator == "fixed-effects" and options.slopes in ("cell", "arm"):
+            raise FormulaError(
+                "Fixed effects have one common slope for each covariate. Leave out "
+                "slopes=, or use estimator='saturated'."
+            )
+        return replace(options, stratified=True, factorial=options.factors is not None)

@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from mtdesign.data.build import Options
-from mtdesign.models.base import Model, matched_estimator
+from mtdesign.data.formula import Formula
+from mtdesign.data.frames import as_frame, take_subset
+from mtdesign.data.terms import Evaluator
+from mtdesign.data.wide import stack_wide
+from mtdesign.models.base import Model
+from mtdesign.models.option_docs import with_options
 
 
 class MatchedTuplesModel(Model):
@@ -21,11 +25,11 @@ class MatchedTuplesModel(Model):
         Each row's assigned arm.
     blocks : array_like
         Each row's block; a table if several columns identify it.
-    covariates, match_on, takeup : array_like, optional
+    covariates, match_on, takeup, weights : array_like, optional
         The values themselves, where `from_formula` takes their names.
     clusters, sizes : array_like, optional
         Each row's cluster and that cluster's true size, if clusters were randomized.
-    control, missing, estimand, adjustment
+    control, missing, incomplete, estimand, adjustment
         As in `from_formula`.
 
     References
@@ -47,37 +51,33 @@ class MatchedTuplesModel(Model):
         sizes: Any = None,
         control: Any = None,
         missing: str = "drop",
+        incomplete: str = "auto",
         match_on: Any = None,
         estimand: str = "size-weighted",
         adjustment: str = "residuals",
         takeup: Any = None,
+        weights: Any = None,
     ) -> None:
-        options = Options(control, missing, match_on, estimand)
-        estimator = matched_estimator(adjustment)
-        self._set_up_arrays(
-            endog,
-            treatment,
-            blocks,
-            covariates,
-            clusters,
-            sizes,
-            takeup,
-            options,
-            estimator,
-        )
+        self._from_arrays(locals())
 
     @classmethod
+    @with_options
     def from_formula(
         cls,
         formula: str,
         data: Any,
         *,
+        treatment: str | None = None,
         control: Any = None,
         missing: str = "drop",
+        incomplete: str = "auto",
         match_on: str | Sequence[str] | None = None,
         estimand: str = "size-weighted",
         adjustment: str = "residuals",
         takeup: str | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
     ) -> Self:
         """Build the model from a formula.
 
@@ -87,26 +87,48 @@ class MatchedTuplesModel(Model):
             As in ``"y ~ arm + x + block(pair) + cluster(school, size=pupils)"``: the
             treatment first, then any covariates. ``cluster()`` is optional in
             `MatchedTuplesModel`.
-        data : DataFrame
-            A pandas or polars frame. It is not changed.
-        control : label, optional
-            The reference arm. By default the first, as patsy orders them.
-        missing : {"drop", "drop-block", "raise"}
-            Whether a lost unit leaves alone, takes its block with it, or is an error.
-        match_on : str, optional
-            Terms that the blocks were matched on. Neighbouring blocks are then paired
-            on their means, and not in the order of their labels.
-        estimand : {"size-weighted", "equal-weighted"}
-            With clusters: the effect on the average member, or the average cluster.
-        adjustment : {"residuals", "totals"}
-            With clusters: what is regressed on the covariates.
-        takeup : str, optional
-            The column of treatment received. Effects are then on compliers.
+        {options}
 
         Returns
         -------
         model
             Call its `fit`.
         """
-        options = Options(control, missing, match_on, estimand, takeup)
-        return cls._parse(formula, data, options, matched_estimator(adjustment))
+        return cls._from_formula(locals())
+
+    @classmethod
+    @with_options
+    def from_wide(
+        cls,
+        data: Any,
+        columns: Sequence[Any],
+        *,
+        control: Any = None,
+        missing: str = "drop",
+        match_on: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """Build the model from a row for each block and a column for each arm.
+
+        Blocks are neighbours in the order of the rows, unless `match_on` is given.
+
+        Parameters
+        ----------
+        columns : list of str
+            Each arm's outcome, the control's first. Effects are named after them, as
+            in ``arm[T.right]``.
+        {options}
+
+        Returns
+        -------
+        model
+            Call its `fit`.
+        """
+        options, model = cls._options(locals()), cls.__new__(cls)
+        frame = take_subset(as_frame(data), subset, eval_env)
+        long, outcome, arm, block = stack_wide(frame, columns)
+        formula = Formula(outcome, ((arm,),), (block,))
+        model._set_up(formula, Evaluator(long, eval_env), options)
+        return model

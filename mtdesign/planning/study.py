@@ -17,7 +17,7 @@ from mtdesign.errors import DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.planning.population import Population
 from mtdesign.planning.schemes import BlockMaker, Scheme, assign
-from mtdesign.results.results import ExperimentResults
+from mtdesign.results.experiment import ExperimentResults
 
 _OUTCOME_COLUMN, _TAKEUP_COLUMN = "observed_outcome", "observed_takeup"
 

@@ -1,5 +1,6 @@
 """The figures of results. matplotlib is optional, and imported only to draw."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,9 +60,11 @@ def side_legend(ax: "Axes") -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
-def intervals(
-    table: pd.DataFrame, outcome: str, alpha: float, ax: "Axes | None"
-) -> "Axes":
+def effect_label(outcome: str, alpha: float, kind: str = "Effect") -> str:
+    return f"{kind} on {outcome}, with {100 * (1 - alpha):g}% interval"
+
+
+def intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     """Draw a `compare` table: a row of intervals for each term."""
     terms, methods = (list(table.index.unique(level)) for level in (0, 1))
     ax = axes(ax, height=min(1.4 + 0.24 * len(table) + 0.1 * len(terms), 14))
@@ -80,7 +83,7 @@ def intervals(
             **style(place),
         )
     label_rows(ax, terms)
-    ax.set_xlabel(f"Effect on {plain(outcome)}, with {100 * (1 - alpha):g}% interval")
+    ax.set_xlabel(plain(label))
     side_legend(ax)
     return ax
 
@@ -110,4 +113,30 @@ def null_distribution(
     ax.set_ylabel("Assignments")
     ax.margins(y=0.3)
     ax.legend(loc="upper left", framealpha=1, edgecolor="none")
+    return ax
+
+
+def quantile_curves(
+    table: pd.DataFrame, levels: Sequence[float], label: str, ax: "Axes | None"
+) -> "Axes":
+    """Draw a `summary_frame` whose rows run through the terms at each quantile."""
+    ax, n_terms = axes(ax), len(table) // len(levels)
+    order = np.argsort(levels)
+    gap = np.diff(np.sort(levels)).min(initial=0.1)
+    for place in range(n_terms):
+        rows = table.iloc[place::n_terms].iloc[order]
+        ax.errorbar(
+            np.sort(levels) + gap * staggered(1, place, n_terms, 0.3),
+            rows["coef"],
+            yerr=[rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]],
+            linewidth=1,
+            elinewidth=1.8,
+            label=plain(rows.index[0].rpartition(":q[")[0]),
+            **style(place),
+        )
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xlim(0, 1)
+    ax.set_xlabel("Quantile")
+    ax.set_ylabel(plain(label))
+    side_legend(ax)
     return ax

@@ -100,6 +100,11 @@ class TextSummary(Summary):
         ]
         self.extra_txt = "\n".join(f"[{i}] {n}" for i, n in enumerate(notes, 1)) or None
 
+    def with_first_table(self, table: Table) -> "TextSummary":
+        facts = {key[:-1]: value for key, value in self._facts.rows}
+        notes = [note.partition("] ")[2] for note in self._notes]
+        return TextSummary(self._facts.title, facts, [table, *self._tables[1:]], notes)
+
     @property
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []

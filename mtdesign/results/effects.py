@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.iolib.smpickle import save_pickle
 
 from mtdesign._messages import warn
 from mtdesign._typing import Floats
+from mtdesign.data.lookup import find_level
+from mtdesign.errors import FormulaError
 from mtdesign.inference import hypotheses
+from mtdesign.inference.cautions import ZERO_VARIANCE
 from mtdesign.inference.distributions import critical_value, two_sided_pvalues
+from mtdesign.inference.joint import JointBasis
+from mtdesign.inference.restrictions import Restrictions
 from mtdesign.reporting.render import TextSummary
-
-ZERO_VARIANCE = (
-    "The estimated variance of {} is zero, so the statistic and p-value are NaN: the "
-    "outcome is constant, or its contrast is the same in every block. "
-    "randomization_test() still applies."
-)
 
 
 class Effects(ResultsWrapper, ABC):
@@ -59,6 +59,16 @@ class Effects(ResultsWrapper, ABC):
         self._covariance = covariance
         self._errors = np.sqrt(np.diag(covariance))
 
+    @property
+    def _basis(self) -> JointBasis | None:
+        """What design-based joint tests rest on; None for other results."""
+        return None
+
+    @property
+    def _variance_df(self) -> float:
+        """The degrees of freedom of a t or F test, even where inference is normal."""
+        return self.df_resid or float(self.nobs - len(self._names) - 1)
+
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=list(self._names), copy=True)
 
@@ -88,10 +98,35 @@ class Effects(ResultsWrapper, ABC):
         statistics = hypotheses.studentize(self._estimates, self._errors)
         return self._series(two_sided_pvalues(statistics, self.df_resid))
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the effects."""
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """Return the covariance matrix of the effects, or of combinations of them.
+
+        Parameters
+        ----------
+        r_matrix : str or array_like, optional
+            Weights on the effects, a row for each combination.
+        column : label, position or list of them, optional
+            Instead of `r_matrix`: the effects to keep.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            An array for `r_matrix`, as in statsmodels.
+        """
         names = list(self._names)
-        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
+        if r_matrix is not None and column is not None:
+            raise FormulaError("Give r_matrix or column, not both.")
+        if r_matrix is not None:
+            matrix = hypotheses.restrictions(names, r_matrix)[0]
+            return matrix @ self._covariance @ matrix.T
+        table = pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
+        if column is None:
+            return table
+        places = [
+            int(c) if c in range(len(names)) else find_level(c, names, "a term")
+            for c in np.ravel(np.array(column, dtype=object))
+        ]
+        return table.iloc[places, places] if np.ndim(column) else table.iat[*places * 2]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals.
@@ -135,13 +170,15 @@ class Effects(ResultsWrapper, ABC):
             }
         )
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test linear restrictions one at a time.
 
         Parameters
         ----------
         r_matrix : str, array_like or tuple
             Constraints such as ``"arm[T.cash] = 2"``, a matrix R, or ``(R, q)``.
+        use_t : bool, optional
+            Whether to use Student's t; by default as the results do.
 
         Returns
         -------
@@ -151,37 +188,73 @@ class Effects(ResultsWrapper, ABC):
         errors = hypotheses.combined_errors(matrix, self._covariance)
         if not errors.all():
             warn(ZERO_VARIANCE.format("a tested combination"))
-        return hypotheses.t_tests(matrix @ self._estimates, null, errors, self.df_resid)
+        df = self.df_resid if use_t is None else self._variance_df if use_t else None
+        return hypotheses.t_tests(matrix @ self._estimates, null, errors, df)
 
-    def wald_test(self, r_matrix: Any = None, *, scalar: bool = True) -> Any:
-        """Test linear restrictions jointly.
+    def _restrictions(self, r_matrix: Any) -> Restrictions:
+        hypothesis = np.eye(len(self._names)) if r_matrix is None else r_matrix
+        matrix, null = hypotheses.restrictions(list(self._names), hypothesis)
+        gaps = matrix @ self._estimates - null
+        return Restrictions(gaps, matrix, self._covariance, self._basis)
+
+    def f_test(self, r_matrix: Any = None) -> Any:
+        """Test linear restrictions jointly, in a way that holds with few blocks.
+
+        A design-based fit gives the ANOVA-type test on the `exact-small` covariance. A
+        naive one gives its regression's F test.
 
         Parameters
         ----------
         r_matrix : str, array_like or tuple, optional
             As in `t_test`. By default, that all effects are zero.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._restrictions(r_matrix).f_test(self._variance_df)
+
+    def wald_test(
+        self, r_matrix: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> Any:
+        """Test linear restrictions jointly, by the papers' Wald statistic.
+
+        It warns where the blocks are too few for its chi-squared distribution. Where
+        they are too few for the statistic itself, it gives `f_test` and says so.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple, optional
+            As in `t_test`. By default, that all effects are zero.
+        use_f : bool, optional
+            True gives `f_test`, and False the chi-squared test. By default the
+            statistic is referred to F if `use_t`.
         scalar : bool
             Accepted as in statsmodels; the result is always scalar.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            Its `statistic` is chi-squared, or F if `use_t`.
-
-        Raises
-        ------
-        DesignError
-            If the restrictions' covariance is singular.
         """
-        hypothesis = np.eye(len(self._names)) if r_matrix is None else r_matrix
-        matrix, null = hypotheses.restrictions(list(self._names), hypothesis)
-        return hypotheses.joint_test(
-            matrix @ self._estimates - null,
-            matrix,
-            self._covariance,
-            self.df_resid,
-            hotelling="exact-small" in self.cov_type,
-        )
+        if use_f:
+            return self.f_test(r_matrix)
+        df = self.df_resid if use_f is None else None
+        hotelling = "exact" in self.cov_type or "finite" in self.cov_type
+        return self._restrictions(r_matrix).wald_test(df, hotelling)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results, for `load` under the same version of mtdesign.
+
+        Parameters
+        ----------
+        fname : str, path or file
+        remove_data : bool, default False
+            Save only the effects, their tests and the summary, with no unit's data.
+            These results stay as they are.
+        """
+        from mtdesign.results.saved import SavedResults
+
+        save_pickle(SavedResults(self) if remove_data else self, fname)
 
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> TextSummary:

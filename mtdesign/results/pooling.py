@@ -5,24 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import first_few
-from mtdesign._typing import Floats
-from mtdesign.errors import DesignError
+from mtdesign.inference.distributions import welch_df
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, effects_table, number
 from mtdesign.results.effects import Effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _welch_df(
-    first: Floats, second: Floats, first_df: float, second_df: float
-) -> float:
-    """Return the least Welch-Satterthwaite df of the sums of two variances."""
-    spread = first**2 / first_df + second**2 / second_df
-    by_term = (first + second)[spread > 0] ** 2 / spread[spread > 0]
-    return float(by_term.min(initial=first_df + second_df))
 
 
 class PooledResults(Effects):
@@ -36,13 +25,6 @@ class PooledResults(Effects):
 
     def __init__(self, main: Effects, pilot: Any, pilot_weight: float) -> None:
         names = list(main.params.index)
-        lacking = [name for name in names if name not in pilot.params.index]
-        if lacking:
-            raise DesignError(
-                f"The pilot's results have no term {first_few(lacking)}; they have "
-                f"{first_few(pilot.params.index)}. Give both fits the same treatment "
-                "column and control arm."
-            )
         self.pilot_weight = pilot_weight
         parts = {"main": (main, 1 - pilot_weight), "pilot": (pilot, pilot_weight)}
         self._parts = {
@@ -58,7 +40,7 @@ class PooledResults(Effects):
         df = None
         if main.df_resid is not None:
             pilot_df = pilot.df_resid if getattr(pilot, "use_t", False) else np.inf
-            df = _welch_df(
+            df = welch_df(
                 np.diag(blocks[0]), np.diag(blocks[1]), main.df_resid, pilot_df
             )
         super().__init__(
@@ -102,4 +84,6 @@ class PooledResults(Effects):
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Draw the pooled effects on `ax`, or on a new figure, and return the Axes."""
         table = pd.concat({"pooled": self.summary_frame(alpha)}).swaplevel()
-        return plots.intervals(table, self.model.endog_names, alpha, ax)
+        return plots.intervals(
+            table, plots.effect_label(self.model.endog_names, alpha), ax
+        )

@@ -14,23 +14,25 @@ from mtdesign._messages import (
     warn,
 )
 from mtdesign._progress import progress_bar
-from mtdesign._typing import Floats, Ints, Seed
+from mtdesign._typing import Seed
 from mtdesign.data.lookup import find_level, numbers_by_name
-from mtdesign.data.subgroups import unit_means
-from mtdesign.errors import DesignError
-from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.estimate import sums_to_zero
-from mtdesign.estimation.inversion import NullDraws
-from mtdesign.estimation.permutation import Problem, draw_moments
-from mtdesign.estimation.redraws import exchangeable_arms, unit_effect
-from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.fitted import fit_contrasts
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.estimation.redraws.inversion import JointDraws
+from mtdesign.inference.randomization import (
+    Drawing,
+    check_redrawable,
+    draw_seed,
+    joint_draws,
+    term_draws,
+)
+from mtdesign.inference.target import Target
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+JOINT = "joint"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +43,7 @@ class RandomizationResult:
     ----------
     pvalue, statistic, null : Series
         By term: the p-value, the observed statistic and the effect that was tested.
+        A joint test has the one entry "joint".
     n_draws : Series
         The assignments behind each p-value, the observed one included.
     exact : bool
@@ -54,7 +57,7 @@ class RandomizationResult:
     n_draws: pd.Series
     exact: bool
     alternative: str
-    _draws: dict[str, NullDraws] = field(repr=False)
+    _draws: dict[str, Any] = field(repr=False)
 
     @property
     def null_distribution(self) -> pd.DataFrame:
@@ -83,10 +86,18 @@ class RandomizationResult:
             Limits in columns 0 and 1. A one-sided test has one infinite limit; a
             warning explains any other.
         """
+        if self._is_joint:
+            raise DesignError(
+                "A joint test has no interval. Leave out joint=True for each effect's."
+            )
         limits, reason = self._intervals(alpha)
         if reason:
             warn(reason)
         return limits
+
+    @property
+    def _is_joint(self) -> bool:
+        return isinstance(self._draws.get(JOINT), JointDraws)
 
     def _intervals(self, alpha: float) -> tuple[pd.DataFrame, str]:
         check_probability("alpha", alpha)
@@ -113,18 +124,22 @@ class RandomizationResult:
 
     def summary(self, alpha: float = 0.05) -> TextSummary:
         """Return a printable report, with intervals of coverage 1 - `alpha`."""
-        limits, reason = self._intervals(alpha)
+        limits, reason = pd.DataFrame(index=list(self._draws)), ""
         studentized = next(iter(self._draws.values())).studentized
         facts = {
             "Statistic": "studentized" if studentized else "difference",
             "Alternative": self.alternative,
             "Assignments": "all enumerated" if self.exact else "drawn at random",
-            "Interval": f"{100 * (1 - alpha):g}%, by inverting the test",
         }
+        header = ["", "null", "statistic", "p-value", "draws"]
+        if not self._is_joint:
+            limits, reason = self._intervals(alpha)
+            facts["Interval"] = f"{100 * (1 - alpha):g}%, by inverting the test"
+            header += ["lower", "upper"]
         rows = [
             [
                 term,
-                f"{self.null[term]:.4g}",
+                f"{self.null[term]:.4g}".replace("nan", "as given"),
                 number(self.statistic[term], 3),
                 f"{self.pvalue[term]:.4f}" if self.pvalue[term] >= 1e-4 else "<0.0001",
                 f"{self.n_draws[term]:,}",
@@ -132,7 +147,6 @@ class RandomizationResult:
             ]
             for term in self._draws
         ]
-        header = ["", "null", "statistic", "p-value", "draws", "lower", "upper"]
         return TextSummary(
             "Randomization Test", facts, [Table(header, rows)], [reason] * bool(reason)
         )
@@ -159,7 +173,7 @@ class RandomizationResult:
             draws.statistics(self.null[term]),
             self.alternative,
             self.pvalue[term],
-            f"{label} for {term}",
+            "Joint statistic" if self._is_joint else f"{label} for {term}",
             ax,
         )
 
@@ -171,11 +185,11 @@ class RandomizationResult:
 
 
 def run_test(
-    analysis: Analysis,
-    contrasts: Contrasts,
+    target: Target,
     null: Any,
     alternative: str,
     statistic: str,
+    joint: bool,
     n_resamples: int,
     rng: Seed,
     progress: bool,
@@ -183,84 +197,38 @@ def run_test(
     check_choice("alternative", alternative, ("two-sided", "greater", "less"))
     check_choice("statistic", statistic, ("studentized", "difference"))
     check_count("n_resamples", n_resamples)
-    if not sums_to_zero(contrasts.weights).all():
-        raise DesignError(
-            "A randomization test compares arms, so each contrast's weights must sum "
-            "to zero."
-        )
-    fitted = fit_contrasts(analysis, contrasts, "exact")
-    terms = list(fitted.names)
+    if joint and alternative != "two-sided":
+        raise FormulaError("A joint test has no direction. Leave out alternative=.")
+    check_redrawable(target)
+    terms = list(target.estimate("exact").names)
     nulls = pd.Series(numbers_by_name(null, terms, "null", 0), terms)
-    # All terms start from one seed, so a p-value does not depend on the other terms.
-    seed = np.random.default_rng(rng).integers(2**63)
-    draws, exact = {}, True
-    with progress_bar(len(fitted.names) * n_resamples, "Redrawing", progress) as bar:
-        for place, (term, centre) in enumerate(
-            zip(fitted.names, fitted.estimates, strict=True)
-        ):
-            group, row = divmod(place, len(contrasts.names))
-            contrast = contrasts.weights[row]
-            moments, complete = draw_moments(
-                _problem(analysis, group, contrast, centre),
-                n_resamples,
-                np.random.default_rng(seed),
-                lambda share: bar.update(int(share * n_resamples)),
+    found: dict[str, tuple[Any, bool]]
+    with progress_bar(
+        (1 if joint else len(terms)) * n_resamples, "Redrawing", progress
+    ) as bar:
+        drawing = Drawing(
+            n_resamples,
+            draw_seed(rng),
+            statistic == "studentized",
+            lambda share: bar.update(int(share * n_resamples)),
+        )
+        if joint:
+            found = {JOINT: joint_draws(target, nulls.to_numpy(), drawing)}
+            nulls = pd.Series(
+                {JOINT: nulls.iloc[0] if nulls.nunique() == 1 else np.nan}
             )
-            noise = analysis.noise * float(np.linalg.norm(contrast))
-            draws[term] = NullDraws(
-                moments, centre, noise, statistic == "studentized", alternative
-            )
-            exact &= complete
-    tested = list(zip(draws.values(), nulls, strict=True))
+        else:
+            found = {
+                term: term_draws(target, place, alternative, drawing)
+                for place, term in enumerate(terms)
+            }
+    draws = {term: each for term, (each, _) in found.items()}
     return RandomizationResult(
-        pvalue=pd.Series([d.pvalue(value) for d, value in tested], nulls.index),
-        statistic=pd.Series(
-            [d.statistics(value)[0] for d, value in tested], nulls.index
-        ),
+        pvalue=pd.Series({t: d.pvalue(nulls[t]) for t, d in draws.items()}),
+        statistic=pd.Series({t: d.statistics(nulls[t])[0] for t, d in draws.items()}),
         null=nulls,
-        n_draws=pd.Series([len(d) for d in draws.values()], nulls.index),
-        exact=exact,
+        n_draws=pd.Series({t: len(d) for t, d in draws.items()}),
+        exact=all(complete for _, complete in found.values()),
         alternative=alternative,
         _draws=draws,
     )
-
-
-def _problem(
-    analysis: Analysis, group: int, contrast: Floats, centre: float
-) -> Problem:
-    experiment, cells = analysis.experiment, analysis.cells
-    sample, members = analysis.samples[group], analysis.members[group]
-    outcome = unit_means(experiment.units, experiment.outcome, members)
-    if experiment.takeup is None:
-        shift = unit_effect(contrast)[cells.arm]
-    else:
-        # Anderson and Rubin's test: under the null, y - effect * take-up is unaffected.
-        scale = contrast @ experiment.arms.effects[0] / 2
-        shift = unit_means(experiment.units, experiment.takeup, members) / scale
-        first_stage = analysis.first_stage.estimate("exact").values[group, 1]
-        # Orient the contrast so that a larger effect gives a larger statistic.
-        contrast = contrast * np.sign(first_stage * contrast[1] / scale)
-    if analysis.estimator.ignores_level:
-        outcome = outcome - np.median(outcome[sample.weight > 0])
-    order = _slot_order(analysis, sample.weight)
-    arms = experiment.arms
-    return Problem(
-        analysis.estimator,
-        Cells(cells.block[order], cells.arm[order], cells.counts, cells.block_order),
-        sample.weight[order],
-        np.column_stack([outcome - centre * shift, shift])[order],
-        sample.covariates[order],
-        contrast,
-        exchangeable_arms(contrast, arms.signs() if arms.factors else None),
-    )
-
-
-def _slot_order(analysis: Analysis, weight: Floats) -> Ints:
-    """Sort units by cell, and within a cell in a way that row order cannot change."""
-    experiment = analysis.experiment
-    keys = []
-    # Clusters are already in the order of their labels.
-    if not experiment.cluster_name and analysis.cells.counts.max() > 1:
-        columns = [experiment.outcome, experiment.takeup, *experiment.covariates.T]
-        keys = [unit_means(experiment.units, c, None) for c in columns if c is not None]
-    return np.lexsort((*keys, weight, analysis.cells.index))

@@ -27,21 +27,25 @@ def test_complete_blocks_give_the_fixed_effects_coefficient(block):
     assert_allclose(ours.params, theirs.params[ours.params.index], rtol=1e-10)
 
 
-def test_weights_and_losses_follow_the_recipe():
-    data = experiment(MIXED, lost=0.15)
-    a = data.y.notna() * data["size"] * 1.0
+@pytest.mark.parametrize("lost", [0, 0.15])
+def test_weights_and_losses_follow_the_recipe(lost):
+    data = experiment(MIXED, lost=lost)
+    a = (data.y.notna() * data["size"] * 1.0).to_numpy()
     block, arm = data.block.to_numpy(), data.arm.to_numpy()
-    means = papers.general_covariance(block, arm, data.y, a.to_numpy(), "arm")[0]
-    seen = data.assign(r=a * (data.y - means[arm])).dropna()
-    slope = smf.ols("r ~ z + C(arm) + C(block)", seen).fit().params["z"]
-    adjusted = data.y - (data.z - seen.z.mean()) * slope / a
-    means, covariance = papers.general_covariance(
-        block, arm, adjusted, a.to_numpy(), "arm"
-    )
+
+    def residuals(column):
+        means = papers.general_covariance(block, arm, column, a, "arm")[0]
+        return (a * (column - means[arm])).fillna(0)
+
+    everyone = data.assign(r=residuals(data.y), q=residuals(data.z))
+    slope = smf.ols("r ~ q + C(arm) + C(block)", everyone).fit().params["q"]
+    adjusted = data.y - (data.z - np.average(data.z, weights=a)) * slope
+    means, covariance = papers.general_covariance(block, arm, adjusted, a, "arm")
     ours = quietly(fit, data, CLUSTERED + " + z")
-    effects = np.array([[-1, 1, 0], [-1, 0, 1]])
     assert_allclose(ours.arm_means, means, rtol=1e-10)
-    assert_allclose(ours.cov_params(), effects @ covariance @ effects.T, rtol=1e-10)
+    if not lost:  # After losses the errors count the slope's noise as well.
+        effects = np.array([[-1, 1, 0], [-1, 0, 1]])
+        assert_allclose(ours.cov_params(), effects @ covariance @ effects.T, rtol=1e-10)
 
 
 def test_totals_are_the_cluster_papers_estimator():
@@ -122,7 +126,12 @@ def test_too_many_covariates():
     with pytest.warns(mt.MtdesignWarning, match="over a quarter"):
         fit(experiment([(1, 1)] * 9), formula)
     with pytest.raises(mt.DesignError, match="stratum 1 has fewer"):
-        fit(experiment([(9, 9), (4, 9)]), formula, model=mt.StratifiedModel)
+        fit(
+            experiment([(9, 9), (4, 9)]),
+            formula,
+            model=mt.StratifiedModel,
+            slopes="cell",
+        )
 
 
 def test_no_dummy_columns_are_built():

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mtdesign as mt
-from tests.experiments import CLUSTERED, FORMULA, MIXED, experiment, fit, wide
+from tests.experiments import CLUSTERED, FORMULA, MIXED, experiment, fit, quietly, wide
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 2), (12, 2), (20, 3), (6, 8)])
@@ -61,8 +61,9 @@ def test_joint_test_is_hotellings():
 
 
 def test_joint_test_needs_degrees_of_freedom():
-    with pytest.raises(mt.DesignError, match="degrees of freedom"):
-        fit(experiment([(1,) * 6] * 6), cov_type="exact-small").wald_test()
+    results = fit(experiment([(1,) * 6] * 6), cov_type="exact-small")
+    with pytest.warns(mt.MtdesignWarning, match="degrees of freedom.*the F test"):
+        assert results.wald_test().pvalue == results.f_test().pvalue
 
 
 def test_covariates_and_small_subgroups_cost_degrees_of_freedom():
@@ -86,6 +87,7 @@ def test_one_stratum_is_welchs_test():
     assert_allclose(results.df_resid, 14)
 
 
+@pytest.mark.slow
 def test_covers_with_few_pairs_and_covariates_where_the_papers_does_not():
     rng = np.random.default_rng(0)
     block, arm = np.repeat(np.arange(14), 2), np.tile([0, 1], 14)
@@ -96,7 +98,10 @@ def test_covers_with_few_pairs_and_covariates_where_the_papers_does_not():
             z.sum(axis=1) + rng.normal(size=28), arm, block, covariates=z
         )
         covered.append(
-            [model.fit(c).pvalues.iloc[0] > 0.05 for c in ("exact", "exact-small")]
+            [
+                quietly(model.fit, c).pvalues.iloc[0] > 0.05
+                for c in ("exact", "exact-small")
+            ]
         )
     large, small = np.mean(covered, axis=0)
     assert large < 0.9

@@ -74,7 +74,10 @@ def test_cluster_paper():
 def test_cluster_tuples_of_appendix_c():
     data = experiment([(1, 1, 1)] * 10, members=4)
     scores = papers.cluster_means_and_scores(wide(data), wide(data, "size"))[1]
-    close(levels(fit(data, CLUSTERED)).cov_params(), papers.tuples_covariance(scores))
+    close(
+        levels(quietly(fit, data, CLUSTERED)).cov_params(),
+        papers.tuples_covariance(scores),
+    )
 
 
 def test_one_row_a_cluster():

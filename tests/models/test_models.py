@@ -230,7 +230,8 @@ def test_factorial_with_covariates_clusters_and_strata(cube):
 def test_match_on_restores_the_order_that_labels_lost():
     data = experiment([(1, 1, 1)] * 40).eval("y = y + 5 * x")
     scrambled = data.assign(block=np.random.default_rng(0).permutation(40)[data.block])
-    assert (fit(scrambled).bse > 2 * fit(data).bse).all()
+    with pytest.warns(mt.MtdesignWarning, match="too wide.*match_on="):
+        assert (fit(scrambled).bse > 2 * fit(data).bse).all()
     assert_same(fit(scrambled, match_on="x"), fit(data))
     two = fit(scrambled, match_on="x + g")
     assert_same(fit(scrambled.sample(frac=1, random_state=0), match_on="x + g"), two)
@@ -265,7 +266,8 @@ def test_fixed_effects_warn_of_the_small_imbalance_that_coins_leave():
     fit(experiment([(3000, 7001), (3001, 6999)]), **options)
     with pytest.warns(mt.MtdesignWarning, match="by chance"):
         results = fit(experiment([(2970, 7030), (3030, 6970)]), **options)
-    assert results.compare().validity.iloc[0] == "may over-reject"
+    assert results.compare().validity.iloc[0] == "exact"
+    assert "allowing for random arm shares" in results.summary().as_text()
 
 
 def test_example_data_are_seeded():

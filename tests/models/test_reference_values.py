@@ -43,7 +43,7 @@ def test_triples(shared):
         ("", {}, "CR", 1.2966163929, 0.5047914708),
         ("", {}, "PCVE", 1.2966163929, 0.4216801849),
         ("", {"estimand": "equal-weighted"}, "exact", 1.3339516037, 0.3618858517),
-        (" + z", {}, "exact", 1.4984566093, 0.3527496625),
+        (" + z", {}, "exact", 1.6081362639, 0.3432321955),
         (" + z", {"adjustment": "totals"}, "exact", 1.4351732913, 0.3532921607),
     ],
 )
@@ -78,8 +78,10 @@ def test_resume_audit(shared):
     model = mt.FactorialBlocked.from_formula(
         formula.replace("race", "race * resume_quality"), fours
     )
+    with pytest.warns(mt.MtdesignWarning, match="too wide"):
+        results = model.fit()
     check(
-        model.fit(),
+        results,
         [0.0314748201, -0.0152877698, -0.0080935252],
         [0.0075961052, 0.0075405643, 0.0074486705],
     )
@@ -132,6 +134,9 @@ def test_peru_matrices_of_the_paper(shared):
 
 def test_peru_with_covariates(shared):
     model, terms = peru(shared, PERU + " + pills_taken + age_months")
-    results = model.fit()
+    # Pills follow treatment, so the cells' slopes reach far and their noise matters.
+    with pytest.warns(mt.MtdesignWarning, match="noise of the cells' slopes"):
+        results = model.fit()
+    assert "by cell" in results.summary().as_text()
     assert_allclose(results.params[terms], [-0.0286158879, 0.3460868806], atol=1e-8)
     assert_allclose(results.bse[terms], [0.1816, 0.1857], rtol=0.005)

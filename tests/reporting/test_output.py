@@ -88,7 +88,7 @@ def test_labels_stay_text():
 def test_summary_hints_at_unordered_labels():
     data = experiment([(1, 1)] * 60).eval("y = y + 9 * x")
     scrambled = data.assign(block=np.random.default_rng(0).permutation(60)[data.block])
-    assert "match_on" in fit(scrambled).summary().extra_txt
+    assert "match_on" in quietly(fit, scrambled).summary().extra_txt
     assert "match_on" not in (fit(data).summary().extra_txt or "")
 
 
@@ -121,7 +121,11 @@ def test_other_plots_take_and_return_axes(fits):
     )
     power = mt.solve_power(effect=0.3, power=0.8, r2=0.5)
     pooled = fits[0].pool(
-        fit(mt.datasets.matched_tuples(9, rng=1), "profit ~ arm + block(quad)")
+        fit(
+            mt.datasets.matched_tuples(9, rng=1),
+            "profit ~ arm + block(quad)",
+            "exact-small",
+        )
     )
     drawn = []
     for thing in (test, design, power, pooled):

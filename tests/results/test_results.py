@@ -48,8 +48,11 @@ def test_tests_in_every_spelling(results):
 def test_singular_joint_tests(results):
     with pytest.raises(mt.DesignError, match=r"singular.*follow from the others"):
         results.wald_test("arm[T.1] = 0, arm[T.2] = 0, arm[T.1] = arm[T.2]")
+    few = experiment([(1,) * 6] * 4)
     with pytest.raises(mt.DesignError, match=r"singular.*too few blocks"):
-        fit(experiment([(1,) * 6] * 4), cov_type="exact-contrast").wald_test()
+        fit(few, cov_type="PCVE").wald_test()
+    with pytest.warns(mt.MtdesignWarning, match="this is the F test"):
+        assert fit(few, cov_type="exact-contrast").wald_test().distribution == "F"
 
 
 @pytest.mark.parametrize(
@@ -130,7 +133,7 @@ def test_validity_depends_on_the_design(blocks, formula, model, conservative):
 
 
 def test_comparisons_are_computed_only_when_asked_for(monkeypatch):
-    monkeypatch.setattr("mtdesign.inference.analysis.regression_estimate", None)
+    monkeypatch.setattr("mtdesign.inference.analysis.Regression", None)
     results = fit(experiment(MIXED))
     assert results.conf_int().shape == (2, 2)
     with pytest.raises(TypeError):
@@ -213,6 +216,7 @@ def test_bad_subgroups(column, message):
 
 @pytest.mark.parametrize("model", [mt.MatchedTuplesModel, mt.StratifiedModel])
 @pytest.mark.parametrize("control", [0, 1])
+@pytest.mark.filterwarnings("ignore:The 'exact' standard error")
 def test_effect_on_compliers(model, control):
     data = experiment([(9, 9)] * 6, members=3)
     formula = CLUSTERED + " + z"

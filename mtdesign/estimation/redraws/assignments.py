@@ -1,6 +1,6 @@
 """Assignments that the design could have drawn instead of the observed one.
 
-Units sit in slots sorted by block and arm. A redraw moves units between slots, so the
+Units sit in slots sorted by arm and block. A redraw moves units between slots, so the
 layout of cells, and all that is derived from it, stays fixed.
 """
 
@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mtdesign._typing import Floats, Ints
+from mtdesign._typing import Bools, Floats, Ints
 
 
 def exchangeable_arms(contrast: Floats, signs: Floats | None) -> list[Ints]:
@@ -37,11 +37,16 @@ def unit_effect(contrast: Floats) -> Floats:
 
 
 class Redraws:
-    """All distinct ways to reassign exchangeable arms within blocks."""
+    """All distinct ways to reassign exchangeable arms within blocks.
+
+    `counts` is (arms, blocks). Assignments come as the unit in each slot, as
+    (draws, slots).
+    """
 
     def __init__(self, counts: Ints, arm_sets: list[Ints]) -> None:
         self.n_units = int(counts.sum())
-        first_slot = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
+        first_slot = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape).T
+        counts = counts.T
         # Groups of slots that have the same arm counts are shuffled in one step.
         groups: dict[tuple[int, ...], list[Ints]] = {}
         for arms in arm_sets:
@@ -63,8 +68,19 @@ class Redraws:
         total = math.prod(_n_ways(p) ** len(slots) for p, slots in self._groups.items())
         return total if total <= limit else None
 
-    def observed(self, n_draws: int = 1) -> Ints:
-        """Return the unit in each slot, as (slots, draws), with nothing moved."""
+    def assignments(
+        self, n_resamples: int, batch: int, rng: np.random.Generator
+    ) -> Iterator[Ints]:
+        """Yield the observed assignment, then all others or `n_resamples` at random."""
+        total = self.count(n_resamples)
+        yield np.arange(self.n_units)[None]
+        yield from (
+            self.sample(n_resamples, batch, rng)
+            if total is None
+            else self.every(total, batch)
+        )
+
+    def _unmoved(self, n_draws: int) -> Ints:
         return np.repeat(np.arange(self.n_units)[:, None], n_draws, axis=1)
 
     def every(self, total: int, batch: int) -> Iterator[Ints]:
@@ -72,30 +88,32 @@ class Redraws:
         tables = {p: np.array(list(_ways(range(sum(p)), p))) for p in self._groups}
         for start in range(1, total, batch):
             number = np.arange(start, min(start + batch, total))
-            units = self.observed(len(number))
+            units = self._unmoved(len(number))
             for pattern, table in tables.items():
                 for slots in self._groups[pattern]:
                     number, digit = np.divmod(number, len(table))
                     units[slots] = slots[table[digit].T]
-            yield units
+            yield units.T
 
     def sample(
         self, total: int, batch: int, rng: np.random.Generator
     ) -> Iterator[Ints]:
         """Yield `total` independent, uniform assignments."""
         for start in range(0, total, batch):
-            units = self.observed(min(batch, total - start))
+            units = self._unmoved(min(batch, total - start))
             for slots in self._groups.values():
                 if slots.shape[1] == 2:
-                    swap = rng.integers(
-                        2, size=(len(slots), units.shape[1]), dtype=bool
-                    )
+                    swap = random_swaps(len(slots), units.shape[1], rng)
                     step = swap * (slots[:, [1]] - slots[:, [0]])
                     units[slots[:, 0]] += step
                     units[slots[:, 1]] -= step
                 else:
                     units[slots] = rng.permuted(units[slots], axis=1)
-            yield units
+            yield units.T
+
+
+def random_swaps(n_pairs: int, n_draws: int, rng: np.random.Generator) -> Bools:
+    return rng.integers(2, size=(n_pairs, n_draws), dtype=bool)
 
 
 def _n_ways(pattern: tuple[int, ...]) -> int:

@@ -96,3 +96,29 @@ class NullDraws:
             else:
                 rejected = middle
         return float(kept)
+
+
+class JointDraws:
+    """Sums of several terms' squares and variances, the observed assignment first."""
+
+    def __init__(
+        self, squares: Floats, traces: Floats, noise: float, studentized: bool
+    ) -> None:
+        self.studentized = studentized
+        self.values = np.where(squares > noise**2, squares, 0)
+        if studentized:
+            flat = traces <= 1e-13 * traces.mean() + noise**2
+            infinite = np.where(self.values > 0, np.inf, 0)
+            self.values = np.where(
+                flat, infinite, self.values / np.where(flat, 1, traces)
+            )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def statistics(self, null: float) -> Floats:
+        """Return the statistic of each draw. The null was fixed before drawing."""
+        return self.values
+
+    def pvalue(self, null: float) -> float:
+        return float(np.mean(self.values >= self.values[0] * (1 - _TIE_TOLERANCE)))

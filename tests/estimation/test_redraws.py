@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mtdesign as mt
-from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.matched import MatchedEstimator
-from mtdesign.estimation.permutation import Problem, refit, sign_flip_moments
-from mtdesign.estimation.redraws import Redraws
+from mtdesign.estimation.redraws.assignments import Redraws
+from mtdesign.estimation.redraws.refit import as_moments, refit
+from mtdesign.estimation.redraws.sign_flips import EvenFlips, PairFlips
+from mtdesign.inference.randomization import redraw_problem
 from tests.experiments import CLUSTERED, FORMULA, MIXED, experiment, fit, quietly
 
 
@@ -169,37 +169,46 @@ def test_takeup_tests_the_outcome_net_of_the_null(control, alternative):
     assert ours.pvalue.iloc[0] == net.pvalue.iloc[0]
 
 
+def shortcut_and_refit(shortcut, data, formula):
+    analysis = quietly(fit, data, formula)._analysis
+    cells, rng = analysis.cells, np.random.default_rng(0)
+    columns = analysis.estimators[0].weight * rng.normal(size=(2, cells.n_units))
+    contrast = np.array([[-1.0, 1, 0]])[:, : cells.n_arms]
+    problem = redraw_problem(analysis, 0, columns, contrast, [0])
+    units = next(Redraws(cells.counts, [np.arange(2)]).sample(40, 40, rng))
+    flips = (units[:, : cells.n_blocks] >= cells.n_blocks).T.astype(np.uint8)
+    return shortcut(problem).moments(flips), as_moments(*refit(problem, units))
+
+
 @pytest.mark.parametrize(
     "blocks", [[(1, 1)] * 8, [(1, 1)] * 7, [(1, 1, 2), (1, 1, 1), (1, 1, 3)]]
 )
 def test_the_shortcut_for_sign_flips_equals_the_refit(blocks):
-    counts = np.array(blocks)
-    block, arm = np.divmod(
-        np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1]
-    )
-    rng = np.random.default_rng(0)
-    contrast = np.array([-1.0, 1, 0])[: counts.shape[1]]
-    cells, columns = Cells(block, arm, counts), rng.normal(size=(len(arm), 2))
-    problem = Problem(
-        MatchedEstimator(),
-        cells,
-        np.ones(len(arm)),
-        columns,
-        columns[:, :0],
-        contrast,
-        [np.arange(2)],
-    )
-    units = next(Redraws(counts, problem.arm_sets).sample(40, 40, rng))
-    flips = (arm[units[arm == 0]] == 1).astype(np.uint8)
     assert_allclose(
-        sign_flip_moments(problem)(flips), refit(problem, units), atol=1e-13
+        *shortcut_and_refit(EvenFlips, experiment(blocks), FORMULA), atol=1e-13
     )
+
+
+@pytest.mark.parametrize("n_pairs", [12, 13])
+@pytest.mark.parametrize(
+    ("formula", "lost"),
+    [
+        (FORMULA + " + z + v", 0),
+        (CLUSTERED, 0),
+        (CLUSTERED + " + z + x", 0),
+        (FORMULA, 0.3),
+        (CLUSTERED, 0.3),
+    ],
+)
+def test_the_shortcut_for_pairs_equals_the_refit(formula, lost, n_pairs):
+    data = experiment([(1, 1)] * n_pairs, lost=lost)
+    assert_allclose(*shortcut_and_refit(PairFlips, data, formula), atol=1e-12)
 
 
 def test_sampled_assignments_are_uniform():
-    redraws = Redraws(np.array([[1, 1, 1], [2, 1, 1]]), [np.arange(2)])
-    units = np.hstack(list(redraws.sample(6000, 700, np.random.default_rng(0))))
-    frequencies = np.unique(units, axis=1, return_counts=True)[1]
+    redraws = Redraws(np.array([[1, 2], [1, 1], [1, 1]]), [np.arange(2)])
+    units = np.vstack(list(redraws.sample(6000, 700, np.random.default_rng(0))))
+    frequencies = np.unique(units, axis=0, return_counts=True)[1]
     assert len(frequencies) == 2 * 6
     assert stats.chisquare(frequencies).pvalue > 0.001
 

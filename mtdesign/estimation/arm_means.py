@@ -1,0 +1,108 @@
+"""Arm means of one or more samples, ready for any weights on them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mtdesign._typing import Bools, Floats
+from mtdesign.estimation.cells import Cells
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.scores import ArmScores, TermScores, stack, term_scores
+from mtdesign.estimation.small_sample import between_factor
+from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.estimation.variance import Form, covariance
+
+
+@dataclass(frozen=True, eq=False)
+class ArmMeans(ABC):
+    """One procedure's arm means: `centred`, as (samples, arms), plus each `level`.
+
+    Methods take `loadings` as (samples, terms, arms), and answer for the terms of the
+    first sample, then the next. Keeping the level apart saves the effects' precision.
+    """
+
+    centred: Floats
+    levels: Floats
+
+    @property
+    def values(self) -> Floats:
+        return self.centred + self.levels[:, None]
+
+    def combine(self, loadings: Floats) -> Floats:
+        """Return the weighted sums of the arm means."""
+        on_level = np.where(sums_to_zero(loadings), 0, loadings.sum(axis=-1))
+        sums = np.einsum("gtd,gd->gt", loadings, self.centred)
+        return (sums + on_level * self.levels[:, None]).ravel()
+
+    @abstractmethod
+    def covariance(self, loadings: Floats) -> Floats:
+        """Return the covariance of those sums."""
+
+    @abstractmethod
+    def df(self, loadings: Floats) -> float:
+        """Return the fewest degrees of freedom that any of their variances has."""
+
+    def identifies(self, loadings: Floats) -> Bools:
+        """Tell which of them the procedure can estimate."""
+        return np.ones(loadings.shape[:2], dtype=bool).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredMeans(ArmMeans):
+    """Arm means with a score for each randomized unit, and their variance's form."""
+
+    estimators: Sequence[Estimator]
+    scores: Sequence[ArmScores]
+    form: Form
+
+    @classmethod
+    def of(
+        cls, estimators: Sequence[Estimator], totals: Sequence[Floats], form: Form
+    ) -> "ScoredMeans":
+        """Estimate each sample's arm means from its units' totals a y."""
+        levels, scores = [], []
+        for estimator, values in zip(estimators, totals, strict=True):
+            level = estimator.ignores_level * values.mean() / estimator.mean_weight
+            centred = values - estimator.weighted(
+                np.full((1, estimator.cells.n_arms), level)
+            )
+            found = estimator.score(centred, form.small)
+            if form.small and form.borrows:
+                within, between = found.inflation
+                between *= between_factor(estimator.n_blocks_with_data)
+                found = replace(found, inflation=(within, between))
+            levels.append(level)
+            scores.append(found)
+        centred = np.vstack([found.values for found in scores])
+        return cls(centred, np.array(levels), estimators, scores, form)
+
+    @classmethod
+    def joined(cls, parts: Sequence["ScoredMeans"]) -> "ScoredMeans":
+        """Put the samples of several outcomes of the same units in one list."""
+        return cls(
+            np.vstack([part.centred for part in parts]),
+            np.concatenate([part.levels for part in parts]),
+            [estimator for part in parts for estimator in part.estimators],
+            [scores for part in parts for scores in part.scores],
+            parts[0].form,
+        )
+
+    @property
+    def cells(self) -> Cells:
+        return self.estimators[0].cells
+
+    def term_scores(self, loadings: Floats) -> TermScores:
+        pairs = zip(self.scores, loadings, strict=True)
+        return stack(self.cells, [term_scores(self.cells, *pair) for pair in pairs])
+
+    def covariance(self, loadings: Floats) -> Floats:
+        return covariance(self.cells, self.term_scores(loadings), self.form)
+
+    def df(self, loadings: Floats) -> float:
+        return min(
+            estimator.working_model.df(row, self.form)
+            for estimator, rows in zip(self.estimators, loadings, strict=True)
+            for row in np.unique(abs(rows), axis=0)
+        )

@@ -1,0 +1,1 @@
+"""Statistics under the assignments that the design could have drawn."""

@@ -1,0 +1,200 @@
+"""Covariate adjustment in strata, with slopes by cell, by arm or in common."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mtdesign._typing import Bools, Floats
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.scores import ArmScores, Predictions, SharedError
+from mtdesign.estimation.small_sample import WorkingModel
+from mtdesign.estimation.sums import ratio, symmetric_inverse
+
+# Slopes are too noisy once they multiply an effect's variance by this much.
+NOISE_LIMIT = 1.25
+# After losses, the errors count the slopes' noise once it adds this much.
+LOSS_NOISE_LIMIT = 1.05
+# The axes of (..., arms, blocks, p, q) over which cells share their slopes.
+_POOLED_AXES = {"cell": (), "arm": (-3,), "common": (-4, -3)}
+
+
+@dataclass(frozen=True, eq=False)
+class SaturatedAdjustment(Estimator):
+    """Each cell's mean is moved to its stratum's covariates along a fitted slope.
+
+    Slopes always come from variation within cells. Every estimate is a sum of
+    omega_i y_i whose weights depend on no outcome, so the sum of omega_i^2 measures the
+    noise of each way to pool them.
+    """
+
+    slopes: str = "cell"
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """What puts the totals of arms that differ in weight on one footing."""
+        return self.cells.per_arm(ratio(np.full(1, self.mean_weight), self.mass))
+
+    @cached_property
+    def _in_stratum(self) -> Floats:
+        """The covariates' deviations from their stratum's mean."""
+        weight, values = self.weight * self._scale, self.covariates * self._scale
+        centres = values.sum(axis=-1, keepdims=True) / weight.sum(
+            axis=-1, keepdims=True
+        )
+        values -= weight * centres
+        return values - self.cells.per_block(self.cells.block_means(values))
+
+    @cached_property
+    def regressors(self) -> Floats:
+        return self.cells.deviations(self.centre(self.covariates)[1] * self._scale)
+
+    def _moments(self, left: Floats, right: Floats) -> Floats:
+        """Sum products as (..., arms, blocks, p, q), over cells that share slopes."""
+        sums = self.cells.cell_sums(left[..., None, :] * right[..., None, :, :])
+        return self._pooled(np.moveaxis(sums, (-2, -1), (-4, -3)))
+
+    def _pooled(self, by_cell: Floats) -> Floats:
+        return by_cell.sum(axis=_POOLED_AXES[self.slopes], keepdims=True)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        # The regressors have unit length over all cells together.
+        floor = 1e-10 / self.cells.counts.size
+        return symmetric_inverse(self._moments(self.regressors, self.regressors), floor)
+
+    def _along(self, by_cell: Floats, values: Floats) -> Floats:
+        """Multiply each unit's (p,) values by its cell's (q, p) matrix."""
+        by_unit = self.cells.per_cell(np.moveaxis(by_cell, (-4, -3), (-2, -1)))
+        return np.einsum("...qpn,...pn->...qn", by_unit, values)
+
+    @cached_property
+    def _imbalance(self) -> Floats:
+        """The gaps that each slope corrects, as (..., arms, blocks or 1, 1, p)."""
+        gaps = self.cells.cell_means(self._in_stratum) * self.cells.block_weights
+        gaps = np.moveaxis(gaps, -3, -1)[..., None, :]
+        return gaps if self.slopes == "cell" else gaps.sum(axis=-3, keepdims=True)
+
+    @cached_property
+    def _multipliers(self) -> Floats:
+        """Each unit's omega over its unadjusted one, unless slopes are common."""
+        if self.slopes == "common":
+            return np.ones((1, self.cells.n_units))
+        pull = self._along(self._imbalance @ self._inverse, self.regressors)
+        return 1 - pull / self.cells.unit_shares
+
+    @cached_property
+    def _leverages(self) -> Floats:
+        """The slopes' part of each leverage, over what the cell's mean leaves."""
+        solved = self._along(self._inverse, self.regressors)
+        leverages = (solved * self.regressors).sum(axis=-2, keepdims=True)
+        return ratio(leverages, self.cells.per_cell(1 - 1 / self.cells.composition))
+
+    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+        cells, scale = self.cells, self._scale / self.mean_weight
+        residuals = self.centre(totals)[1] * scale
+        slopes = self._moments(residuals, self.regressors) @ self._inverse
+        explained = self._along(slopes, self._in_stratum)
+        means = cells.arm_means(totals * scale - explained)
+        scores = (totals - self.weighted(means)) * scale - explained
+        by_cell = np.moveaxis(slopes, (-4, -3), (-2, -1))
+        by_cell = np.broadcast_to(by_cell, (*by_cell.shape[:-2], *cells.counts.shape))
+        fit = ArmScores(
+            means, scores, predictions=Predictions(self._in_stratum, by_cell)
+        )
+        if not (small or self.counts_slope_noise):
+            return fit
+
+        # The variance within cells becomes the sum of omega^2 r^2 / (1 - h).
+        errors = cells.deviations(residuals) - self._along(slopes, self.regressors)
+        left = 1 - self._leverages
+        errors *= np.sqrt(ratio(1.0 * (left > 1e-9), left))
+        errors *= self.leverage_factors if small else 1.0
+        shared: list[SharedError] = []
+        if self.slopes == "common":
+            loadings = (self._imbalance @ self._inverse)[..., 0, 0, :]
+            moments = (self.regressors / cells.unit_shares)[..., None, :, :]
+            scores = cells.deviations(errors[..., None, :] * moments)
+            shared = [SharedError(-np.swapaxes(loadings, -1, -2), scores)]
+        return replace(fit, shared=tuple(shared), residuals=errors * self._multipliers)
+
+    @cached_property
+    def working_model(self) -> WorkingModel:
+        cells = self.cells
+        variances = self.unit_variances() * self._multipliers[0] ** 2
+        model = WorkingModel.of(cells, variances, 1.0)
+        kept = 1 - cells.cell_means(self._leverages[0])
+        return replace(model, cell_df=model.cell_df * kept)
+
+    # The choice of slopes.
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The sum of omega^2 of each difference of two arms, as (arms, arms)."""
+        cells, weight = self.cells, self.weight[0] * self._scale[0] / self.mean_weight
+        by_arm = cells.arm_sums(
+            (cells.unit_shares * self._multipliers[0] * weight) ** 2
+        )
+        noise = by_arm[:, None] + by_arm
+        if self.slopes != "common":
+            return noise
+        pulls = (self._imbalance @ self._inverse)[:, 0, 0]
+        spread = pulls @ (self.regressors * weight**2) @ self.regressors.T @ pulls.T
+        return noise + np.diag(spread)[:, None] + np.diag(spread) - 2 * spread
+
+    def noise_over(self, other: Floats) -> float:
+        """Return the largest ratio to another estimator's `noise`."""
+        return float((self.noise / other)[np.triu_indices(len(other), 1)].max())
+
+    @property
+    def noise_over_plain(self) -> float:
+        return self.noise_over(self.arm_variances[:, None] + self.arm_variances)
+
+    @property
+    def slope_df(self) -> tuple[Floats, Bools]:
+        """Each set of slopes' degrees of freedom, and whether it has any data."""
+        within = np.maximum(self.respondents - 1, 0)[..., None, None]
+        has_data = self._pooled(self.respondents[..., None, None]) > 0
+        return self._pooled(within)[..., 0, 0], has_data[..., 0, 0]
+
+    @property
+    def lacks_room(self) -> Bools:
+        """Which sets of slopes would leave no residual."""
+        df, has_data = self.slope_df
+        return has_data & (df <= len(self.selection.used))
+
+    @property
+    def _can_fit(self) -> bool:
+        """Whether all slopes have room, and vary wherever there is a gap to correct."""
+        gram = self._moments(self.regressors, self.regressors)
+        unmet = self._imbalance - self._imbalance @ self._inverse @ gram
+        unmet *= self.slope_df[1][..., None, None]
+        tolerance = 1e-6 * np.sqrt((self._in_stratum**2).mean()) / self.cells.n_blocks
+        return not self.lacks_room.any() and bool(abs(unmet).max() <= tolerance)
+
+    def with_slopes(self, slopes: str, has_losses: bool = False) -> Self:
+        """Settle how slopes are pooled, and whether the errors count their noise.
+
+        "auto" pools no further than it must to keep the noise within the limit.
+        """
+        cell, arm, common = (replace(self, slopes=name) for name in _POOLED_AXES)
+        best = common
+        if arm._can_fit and arm.noise_over(common.noise) <= NOISE_LIMIT:
+            best = arm
+        if cell._can_fit and cell.noise_over(arm.noise) <= NOISE_LIMIT:
+            # Arms as noisy as the cells, as in a single stratum, excuse nothing.
+            best = cell if cell.noise_over(best.noise) <= NOISE_LIMIT**2 else best
+        chosen = {"cell": cell, "arm": arm, "common": common}.get(slopes, best)
+        # The published variance takes the slopes as known. It stays for sound slopes by
+        # cell, unless losses have left an imbalance that magnifies their noise.
+        is_sound = chosen is cell is best
+        if is_sound and has_losses:
+            is_sound = cell.noise_over_plain <= LOSS_NOISE_LIMIT
+        return replace(chosen, counts_slope_noise=not is_sound)
+
+    def inflation(self, small: bool) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    def _spare(self) -> int:
+        return int(np.maximum(self.respondents - 1, 0).sum())

@@ -1,0 +1,154 @@
+"""Scores: the terms on units that carry an estimate's sampling error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtdesign._typing import Floats
+from mtdesign.estimation.cells import Cells
+
+
+@dataclass(frozen=True, eq=False)
+class SharedError:
+    """Errors, such as a slope's, to which units of every arm contribute.
+
+    `scores` is (..., columns, errors, units), and `loadings` says how far each error
+    moves each arm's value, as (..., errors, arms).
+    """
+
+    loadings: Floats
+    scores: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """Each unit's deviation from its stratum's mean, as predicted under every arm.
+
+    `covariates` is (..., p, units) and `slopes` (..., columns, p, arms, blocks).
+    """
+
+    covariates: Floats
+    slopes: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ArmScores:
+    """A value for each arm, and a score for each unit.
+
+    Attributes
+    ----------
+    values
+        (..., columns, arms).
+    scores
+        (..., columns, units). An arm's error is `Cells.arm_means` of these.
+    residuals
+        If given, they replace the scores' deviations from their cell's mean.
+    inflation
+        Factors on the variance within blocks, and on that between them.
+    """
+
+    values: Floats
+    scores: Floats
+    shared: tuple[SharedError, ...] = ()
+    residuals: Floats | None = None
+    predictions: Predictions | None = None
+    inflation: tuple[float, float] = (1.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class TermScores:
+    """The scores of some terms: each of `contrasts` applied to each column.
+
+    There is a single column or a single contrast. `predictions` and `inflation` have a
+    row for each term.
+    """
+
+    scores: Floats
+    contrasts: Floats
+    inflation: Floats
+    residuals: Floats | None = None
+    predictions: Floats | None = None
+
+    def one_a_term(self, cells: Cells) -> "TermScores":
+        """Fold the contrasts in, so that each term is a sum over all arms."""
+        weights = cells.per_arm(self.contrasts)
+
+        def fold(values: Floats) -> Floats:
+            folded = values[..., None, :] * weights
+            return folded.reshape(*values.shape[:-2], -1, cells.n_units)
+
+        return TermScores(
+            fold(self.scores),
+            np.ones((1, cells.n_arms)),
+            self.inflation,
+            None if self.residuals is None else fold(self.residuals),
+            self.predictions,
+        )
+
+
+def term_scores(cells: Cells, arms: ArmScores, contrasts: Floats) -> TermScores:
+    """Apply (terms, arms) contrasts to each column; the contrast varies fastest."""
+    n_columns = arms.scores.shape[-2]
+    shape = (*arms.scores.shape[:-2], n_columns * len(contrasts), cells.n_units)
+    predicted = None
+    if arms.predictions is not None:
+        slopes = cells.per_block(contrasts @ arms.predictions.slopes)
+        covariates = arms.predictions.covariates
+        predicted = np.einsum("...cptn,...pn->...ctn", slopes, covariates)
+        predicted = predicted.reshape(shape)
+    inflation = np.tile(arms.inflation, (shape[-2], 1))
+    terms = TermScores(arms.scores, contrasts, inflation, arms.residuals, predicted)
+
+    shared = [
+        (weights[..., None, :, :] @ error.scores).reshape(shape)
+        for error in arms.shared
+        if (weights := _weights_on(error, contrasts)).any()
+    ]
+    if not shared and 1 in (n_columns, len(contrasts)):
+        return terms
+    terms, added = terms.one_a_term(cells), sum(shared)
+    residuals = terms.residuals
+    if residuals is not None and shared:
+        residuals = residuals + cells.deviations(np.asarray(added))
+    return TermScores(
+        terms.scores + added, terms.contrasts, inflation, residuals, predicted
+    )
+
+
+def _weights_on(error: SharedError, contrasts: Floats) -> Floats:
+    """Return (..., terms, errors), with zero where the arms' loadings cancel."""
+    loadings = np.swapaxes(error.loadings, -1, -2)
+    weights = contrasts @ loadings
+    return weights * (abs(weights) > 1e-10 * (abs(contrasts) @ abs(loadings)))
+
+
+def stack(cells: Cells, parts: Sequence[TermScores]) -> TermScores:
+    """Join the terms of several estimates, so that one covariance covers them all."""
+    if len(parts) == 1:
+        return parts[0]
+    parts = [part.one_a_term(cells) for part in parts]
+    residuals = predictions = None
+    if any(part.residuals is not None for part in parts):
+        residuals = np.vstack(
+            [
+                cells.deviations(part.scores)
+                if part.residuals is None
+                else part.residuals
+                for part in parts
+            ]
+        )
+    if any(part.predictions is not None for part in parts):
+        predictions = np.vstack(
+            [
+                0 * part.scores if part.predictions is None else part.predictions
+                for part in parts
+            ]
+        )
+    return TermScores(
+        np.vstack([part.scores for part in parts]),
+        parts[0].contrasts,
+        np.vstack([part.inflation for part in parts]),
+        residuals,
+        predictions,
+    )

@@ -1,0 +1,147 @@
+"""Lee's (2009) bounds on the effect among units that respond under either arm."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from mtdesign._messages import check_probability, first_few, warn
+from mtdesign._typing import Bools, Floats
+from mtdesign.data.assigned import as_assigned
+from mtdesign.errors import DesignError
+from mtdesign.estimation.distribution import Distribution
+from mtdesign.estimation.redraws.assignments import exchangeable_arms
+from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import Contrasts
+from mtdesign.inference.distributions import critical_value, two_sided_pvalues
+from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.procedures import PROCEDURES
+from mtdesign.inference.target import Target
+
+_COLUMNS = [
+    *("lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper", "trimmed"),
+    *("response_gap", "response_pvalue"),
+]
+
+
+def lee_bounds(target: Target, cov_type: str, alpha: float) -> pd.DataFrame:
+    check_probability("alpha", alpha)
+    _check_target(target, cov_type)
+    source, contrasts = target.analysis, _comparisons(target)
+    experiment, responded = as_assigned(source.experiment, source.subgroups)
+    everyone = Analysis.of(experiment, source.published, source.subgroups)
+    rows = [
+        _bounds(everyone, responded, sample, contrast, cov_type, alpha)
+        for sample in range(len(everyone.samples))
+        for contrast in contrasts.weights
+    ]
+    return pd.DataFrame(rows, list(everyone.term_names(contrasts.names)), _COLUMNS)
+
+
+def _check_target(target: Target, cov_type: str) -> None:
+    experiment = target.analysis.experiment
+    if (
+        not isinstance(target.estimand, Differences)
+        or experiment.denominator is not None
+    ):
+        raise DesignError(
+            "Lee's bounds are on a difference in means. Call bounds() on a fit without "
+            "takeup=, ratio(), relative() or quantile_effects()."
+        )
+    if PROCEDURES[cov_type].is_naive:
+        raise DesignError(
+            f"Bounds have no errors of cov_type={cov_type!r}. Fit with 'exact-small'."
+        )
+    if experiment.covariate_names:
+        warn("The bounds do not adjust for the covariates; a row without them is lost.")
+
+
+def _comparisons(target: Target) -> Contrasts:
+    """Keep the contrasts that compare one set of arms with another."""
+    contrasts, arms = target.contrasts, target.analysis.experiment.arms
+    suits = sums_to_zero(contrasts.weights)
+    for place, row in enumerate(contrasts.weights if arms.factors else []):
+        # An interaction compares no one treatment with its absence.
+        suits[place] &= len(exchangeable_arms(row, arms.signs())[0]) == 2
+    names = np.array(contrasts.names)
+    problem = f"{first_few(names[~suits])} is not the effect of one treatment"
+    if not suits.any():
+        raise DesignError(f"{problem}, so it has no bounds. Use conditional_effects().")
+    if not suits.all():
+        warn(f"{problem}, so the bounds leave it out.")
+    return Contrasts(tuple(names[suits].tolist()), contrasts.weights[suits])
+
+
+def _bounds(
+    everyone: Analysis,
+    responded: Bools,
+    sample: int,
+    contrast: Floats,
+    cov_type: str,
+    alpha: float,
+) -> list[float]:
+    """Return one term's row. The arms on each side of the contrast form one mixture."""
+    size = contrast[contrast > 0].sum()
+    loadings = np.zeros((len(everyone.samples), 1, len(contrast)))
+    loadings[sample] = contrast
+    signed = loadings.ravel()[everyone.row_arms] / size * everyone.row_shares
+    procedure = PROCEDURES[cov_type]
+
+    def estimate(by_row: Floats) -> tuple[float, float]:
+        means = procedure.solve(everyone, by_row)
+        error = np.sqrt(means.covariance(loadings)[sample, sample])
+        return float(means.combine(loadings)[sample]), float(error)
+
+    rates = [np.maximum(side * signed, 0) @ responded for side in (1, -1)]
+    # With the sign flipped, the side to trim always comes first.
+    side = 1 if rates[0] >= rates[1] else -1
+    ends = []
+    for direction in (-1, 1):
+        outcome = side * direction * everyone.outcome
+        value, scores = _upper_bound(outcome, responded, side * signed, min(rates))
+        ends.append((direction * size * value, estimate(scores)[1]))
+    (lower, lower_se), (upper, upper_se) = ends
+    form = everyone.form(small=True)
+    df = everyone.estimators[sample].working_model.df(contrast, form)
+    reach = _imbens_manski(upper - lower, max(lower_se, upper_se), alpha, df)
+    gap, gap_error = estimate(responded / size)
+    pvalue = 1.0
+    if abs(gap) > 1e-12:
+        statistic = np.array(gap / gap_error if gap_error else np.inf)
+        pvalue = float(two_sided_pvalues(statistic, df))
+    return [
+        *(lower, upper, lower_se, upper_se),
+        *(lower - reach * lower_se, upper + reach * upper_se),
+        *(1 - min(rates) / max(rates), gap, pvalue),
+    ]
+
+
+def _upper_bound(
+    outcome: Floats, responded: Bools, signed: Floats, rate: float
+) -> tuple[float, Floats]:
+    """Trim the lowest outcomes of the rows with positive shares, down to `rate`.
+
+    Returns their mean less that of the other side, and rows whose contrast has its
+    error. Ties at the cut count in part, since they add nothing above it.
+    """
+    trimmed, other = responded & (signed > 0), responded & (signed < 0)
+    total = signed[trimmed].sum()
+    spread = Distribution(outcome[trimmed], signed[trimmed] / total)
+    cut = spread.quantiles([1 - rate / total])[0]
+    excess = np.maximum(outcome - cut, 0) * trimmed
+    top = cut + signed @ excess / rate
+    base = -signed[other] @ outcome[other] / rate
+    return float(top - base), (excess + other * (top - cut + outcome - base)) / rate
+
+
+def _imbens_manski(width: float, error: float, alpha: float, df: float) -> float:
+    """Return the critical value that covers the effect (Imbens and Manski 2004)."""
+    most = critical_value(alpha, df)
+    if not (width > 0 and error > 0):
+        return most
+
+    def missed(value: float) -> float:
+        tails = np.array([value, value + width / error])
+        return float(special.stdtr(df, -tails).sum()) - alpha
+
+    return float(optimize.brentq(missed, -most - width / error, most + 1e-9))

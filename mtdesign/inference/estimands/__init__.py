@@ -1,0 +1,1 @@
+"""What can be estimated. Each file makes the scores of one estimand."""

@@ -1,0 +1,75 @@
+"""Effects as a share of the mean that they are measured from: percent lift."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtdesign._messages import first_few
+from mtdesign._typing import Floats
+from mtdesign.errors import DesignError
+from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.contrasts import Contrasts
+from mtdesign.inference.estimands.base import Estimand, Linearized
+from mtdesign.inference.procedures import Procedure
+
+# Under this many standard errors from zero, a base makes the ratio far from normal.
+_FIRM_BASE = 5
+
+
+def _base_loadings(analysis: Analysis, contrasts: Contrasts) -> Floats:
+    """Return the weights of each contrast's base: the arms that it subtracts."""
+    if not sums_to_zero(contrasts.weights).all():
+        raise DesignError(
+            "relative() compares arms, so each contrast's weights must sum to zero."
+        )
+    subtracted = np.maximum(-contrasts.weights, 0)
+    return analysis.in_each_sample(subtracted / subtracted.sum(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Relative(Estimand):
+    """G_d / G_0 - 1, by the delta method on the arms' joint scores."""
+
+    scale = "relative effect, as a share of the reference mean"
+    uses_t = True
+
+    def linearize(
+        self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
+    ) -> Linearized:
+        means, names = (
+            procedure.solve(analysis, None),
+            analysis.term_names(contrasts.names),
+        )
+        on_base = _base_loadings(analysis, contrasts)
+        on_effect = analysis.in_each_sample(contrasts.weights)
+        base = means.combine(on_base)
+        if (base <= analysis.noise).any():
+            terms = first_few(np.array(names)[base <= analysis.noise])
+            raise DesignError(
+                f"The reference mean of {terms} is not positive, so a relative effect "
+                "has no meaning. Report the difference."
+            )
+        values = means.combine(on_effect) / base
+        shape = (*on_base.shape[:2], 1)
+        loadings: Floats = (on_effect - values.reshape(shape) * on_base) / base.reshape(
+            shape
+        )
+        if not means.identifies(on_base).all():
+            loadings = on_base  # Block effects are silent on levels, and are refused.
+        return Linearized(names, values, means, loadings)
+
+    def cautions(
+        self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
+    ) -> list[str]:
+        means, on_base = (
+            procedure.solve(analysis, None),
+            _base_loadings(analysis, contrasts),
+        )
+        errors = np.sqrt(np.diag(means.covariance(on_base)))
+        if (means.combine(on_base) >= _FIRM_BASE * errors).all():
+            return []
+        return [
+            f"A reference mean is within {_FIRM_BASE} standard errors of zero, so the "
+            "relative effect and its interval are unreliable. Report the difference."
+        ]

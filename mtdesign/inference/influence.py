@@ -1,0 +1,149 @@
+"""How far a fit rests on single blocks, clusters or events."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mtdesign._messages import count, show, warn
+from mtdesign._progress import progress_bar
+from mtdesign._typing import Floats
+from mtdesign.data.subgroups import check_enough_data
+from mtdesign.data.weighting import Weighting
+from mtdesign.errors import DesignError, MtdesignError
+from mtdesign.estimation.arm_means import ScoredMeans
+from mtdesign.estimation.sums import ratio
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.target import Target
+
+# Each block costs a refit, so beyond this many only the heaviest are left out in turn.
+MAX_REFITS = 2000
+_NOTABLE_SHARE, _NOTABLE_PVALUE = 0.2, 0.01
+_FEW_EVENTS, _FEW_RARE_EVENTS, _RARE = 5, 10, 0.2
+
+
+def _squared_errors(target: Target) -> tuple[Floats, Floats]:
+    """Split each term's squared error into (terms, blocks) and (terms, units).
+
+    A thin matched block is one piece; elsewhere each unit is.
+    """
+    estimate = target.estimate("exact")
+    assert isinstance(estimate.means, ScoredMeans)
+    cells = estimate.means.cells
+    terms = estimate.means.term_scores(estimate.loadings)
+    whole = cells.is_thin & estimate.means.form.borrows
+    contrasts = terms.contrasts @ cells.cell_means(terms.scores)
+    by_block = (
+        contrasts.reshape(-1, cells.n_blocks) * (cells.block_weights * whole)
+    ) ** 2
+    if whole.all():
+        return by_block, by_block[:, :0]
+    deviations = cells.deviations(terms.one_a_term(cells).scores)
+    return by_block, (deviations * cells.unit_shares * cells.per_block(~whole)) ** 2
+
+
+def leave_one_out(target: Target, cov_type: str, progress: bool) -> pd.DataFrame:
+    """Refit without each block in turn."""
+    analysis, names = target.analysis, target.estimate(cov_type).names
+    cells, labels = analysis.cells, analysis.experiment.units.block_labels
+    if cells.n_blocks < 2:
+        raise DesignError(
+            "influence() leaves out one block at a time, and there is only one."
+        )
+    squares, by_unit = _squared_errors(target)
+    if by_unit.size:
+        squares = squares + cells.cell_sums(by_unit).sum(axis=-2)
+    shares = ratio(squares, squares.sum(axis=1, keepdims=True))
+    blocks = np.arange(cells.n_blocks)
+    if cells.n_blocks > MAX_REFITS:
+        blocks = np.sort(
+            np.argsort(-shares.max(axis=0), kind="stable")[: MAX_REFITS // 20]
+        )
+        warn(
+            f"With {cells.n_blocks:,} blocks, influence() covers only the "
+            f"{len(blocks)} that carry most of the variance."
+        )
+    refits = np.full((len(blocks), 2, len(names)), np.nan)
+    with progress_bar(len(blocks), "Refitting", progress) as bar:
+        for block, refit in zip(blocks, refits, strict=True):
+            try:
+                estimate = _without(target, int(block)).estimate(cov_type)
+                refit[:] = estimate.values, estimate.errors
+            except MtdesignError:
+                pass  # Too little is left to fit, and the row stays NaN.
+            bar.update()
+    columns = {
+        "term": np.tile(names, len(blocks)),
+        "coef": refits[:, 0].ravel(),
+        "std_err": refits[:, 1].ravel(),
+        "change": (refits[:, 0] - target.estimate(cov_type).values).ravel(),
+        "variance_share": shares[:, blocks].T.ravel(),
+    }
+    index = labels[blocks].to_flat_index().repeat(len(names))
+    return pd.DataFrame(columns, index.rename(analysis.experiment.block_name))
+
+
+def _without(target: Target, block: int) -> Target:
+    analysis = target.analysis
+    experiment = analysis.experiment.without_block(block)
+    if not analysis.is_stratified and len(experiment.units.block_labels) < 2:
+        raise DesignError("A matched design needs two blocks.")
+    check_enough_data(Weighting(experiment), "")
+    smaller = Analysis.of(experiment, analysis.published, analysis.subgroups)
+    return replace(target, analysis=smaller)
+
+
+def concentration_note(target: Target) -> str | None:
+    """Name a block, cluster or row whose share of the variance is no accident.
+
+    For n independent normal pieces a share is Beta(1/2, (n - 1)/2), as in Cochran's
+    test.
+    """
+    estimate, experiment = target.estimate("exact"), target.analysis.experiment
+    pieces = _squared_errors(target)
+    totals = sum(part.sum(axis=1) for part in pieces)
+    largest = np.array([part.max(axis=1, initial=0) for part in pieces])
+    shares = ratio(largest.max(axis=0), np.asarray(totals)) * (estimate.errors > 0)
+    term = int(shares.argmax())
+    n_pieces = sum(np.count_nonzero(part[term]) for part in pieces)
+    if shares[term] < _NOTABLE_SHARE or n_pieces < 3:
+        return None
+    pvalue = special.betainc((n_pieces - 1) / 2, 0.5, 1 - shares[term])
+    if pvalue * n_pieces * len(shares) > _NOTABLE_PVALUE:
+        return None
+    kind = int(largest[:, term].argmax())
+    place, units = int(pieces[kind][term].argmax()), experiment.units
+    piece = f"Block {show(units.block_labels[place])}" if kind == 0 else ""
+    if kind == 1:
+        piece = f"One unit of block {show(units.block_labels[units.block[place]])}"
+        if experiment.cluster_labels is not None and units.clusters is not None:
+            piece = f"Cluster {show(experiment.cluster_labels[units.clusters[place]])}"
+    return (
+        f"{piece} carries {shares[term]:.0%} of the variance of "
+        f"{show(estimate.names[term])}. No interval here is reliable when so much "
+        "rests on one; see influence()."
+    )
+
+
+def rare_events_note(analysis: Analysis) -> str | None:
+    """Name an arm in which a two-valued outcome hardly ever takes one of its values."""
+    experiment = analysis.experiment
+    outcome = experiment.outcome
+    is_high = outcome == outcome.max()
+    if is_high.all() or not (is_high | (outcome == outcome.min())).all():
+        return None
+    event = is_high if is_high.mean() <= 0.5 else ~is_high
+    for place, sample in enumerate(analysis.samples):
+        n_units = analysis.cells.arm_sums(1.0 * (sample.totals(1.0 * event) > 0))
+        few = _FEW_RARE_EVENTS if event.mean() < _RARE else _FEW_EVENTS
+        if n_units.min() < few:
+            arm = experiment.arms.labels[int(n_units.argmin())]
+            return (
+                f"Events are rare: in arm {show(arm)}{analysis.where(place)} the "
+                f"outcome is {outcome[event][0]:g} for "
+                f"{count(int(n_units.min()), experiment.unit_noun)}. No interval here "
+                "is reliable with so few, though randomization_test() is exact for "
+                "no effect at all."
+            )
+    return None

@@ -1,0 +1,196 @@
+"""A fit's statistics under the assignments that its design could have drawn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mtdesign._typing import Floats, Ints, Seed
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.estimation.redraws.assignments import (
+    Redraws,
+    exchangeable_arms,
+    unit_effect,
+)
+from mtdesign.estimation.redraws.inversion import JointDraws, NullDraws
+from mtdesign.estimation.redraws.moments import draw_moments
+from mtdesign.estimation.redraws.refit import Problem, refit
+from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.estimands.compliers import Compliers, first_stages, multiples
+from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.procedures import PROCEDURES
+from mtdesign.inference.target import Target
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """How to redraw. `advance` is told the share of one test's work just done."""
+
+    n_resamples: int
+    seed: int
+    studentized: bool
+    advance: Callable[[float], object]
+
+    def rng(self) -> np.random.Generator:
+        # All terms start from one seed, so a p-value does not depend on the other
+        # terms.
+        return np.random.default_rng(self.seed)
+
+
+def draw_seed(rng: Seed) -> int:
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError):
+        raise FormulaError(
+            "rng must be a whole number of at least 0 or a NumPy Generator, not "
+            f"{rng!r}."
+        ) from None
+
+
+def check_redrawable(target: Target) -> None:
+    if not isinstance(target.estimand, Differences | Compliers):
+        raise DesignError(
+            f"No randomization test here is of a {target.estimand.scale}. To test for "
+            "no effect at all, call it on the fit that these results came from."
+        )
+    if not sums_to_zero(target.contrasts.weights).all():
+        raise DesignError(
+            "A randomization test compares arms, so each contrast's weights must sum "
+            "to zero."
+        )
+
+
+def term_draws(
+    target: Target, term: int, alternative: str, drawing: Drawing
+) -> tuple[NullDraws, bool]:
+    """Return one term's draws, and whether they are all that the design allows."""
+    analysis, centre = target.analysis, target.estimate("exact").values[term]
+    sample, row = divmod(term, len(target.contrasts.names))
+    contrast, shift = _shift(target, sample, row)
+    columns = np.array([_outcome(analysis, sample) - centre * shift, shift])
+    moments, complete = draw_moments(
+        redraw_problem(analysis, sample, columns, contrast[None], [sample]),
+        _arm_sets(analysis, contrast[None]),
+        drawing.n_resamples,
+        drawing.rng(),
+        drawing.advance,
+    )
+    noise = analysis.noise * float(np.linalg.norm(contrast))
+    return NullDraws(moments, centre, noise, drawing.studentized, alternative), complete
+
+
+def joint_draws(
+    target: Target, null: Floats, drawing: Drawing
+) -> tuple[JointDraws, bool]:
+    """Return the draws of the F test's statistic, for all terms at once."""
+    analysis, contrasts = target.analysis, target.contrasts.weights
+    cells, samples = analysis.cells, list(range(len(analysis.samples)))
+    # Contrasts that are uncorrelated for independent units of equal variance.
+    spread = np.sqrt(cells.arm_sums(cells.unit_shares**2))
+    _, singular, axes = np.linalg.svd(contrasts * spread, full_matrices=False)
+    whitened = axes[singular > 1e-10 * singular[0]] / spread
+    problems = []
+    for sample, values in zip(samples, null.reshape(len(samples), -1), strict=True):
+        column = _outcome(analysis, sample) - _joint_shift(target, sample, values)
+        scaled = whitened * np.sqrt(
+            analysis.estimators[sample].respondents.sum() / cells.n_units
+        )
+        problems.append(redraw_problem(analysis, sample, column[None], scaled, samples))
+
+    redraws = Redraws(cells.counts, _arm_sets(analysis, contrasts))
+    total, parts = redraws.count(drawing.n_resamples), []
+    batch = max(min(problem.batch for problem in problems) // len(whitened), 1)
+    for units in redraws.assignments(drawing.n_resamples, batch, drawing.rng()):
+        fits = [refit(problem, units) for problem in problems]
+        squares = sum((estimates**2).sum(axis=1) for estimates, _ in fits)
+        traces = sum(np.trace(variances, axis1=1, axis2=2) for _, variances in fits)
+        parts.append([squares, traces])
+        drawing.advance(len(units) / (total or drawing.n_resamples + 1))
+    noise = analysis.noise * float(np.linalg.norm(whitened))
+    squares, traces = np.hstack(parts)
+    return JointDraws(squares, traces, noise, drawing.studentized), total is not None
+
+
+def redraw_problem(
+    analysis: Analysis,
+    sample: int,
+    columns: Floats,
+    contrasts: Floats,
+    peers: list[int],
+) -> Problem:
+    """Set up one sample's redraws, in slots that it shares with the `peers` samples."""
+    estimator = analysis.estimators[sample]
+    exposure = estimator.exposure
+    # Only the contrast form stays exact under permutation (Bai 2020, Remark 1.3.11).
+    problem = Problem(
+        estimator,
+        analysis.form("contrast"),
+        columns,
+        contrasts,
+        None if exposure is None else exposure[None],
+    )
+    return problem.sorted_by(_slot_order(analysis, peers))
+
+
+def _arm_sets(analysis: Analysis, contrasts: Floats) -> list[Ints]:
+    if len(contrasts) > 1:
+        return [np.flatnonzero(contrasts.any(axis=0))]
+    arms = analysis.experiment.arms
+    return exchangeable_arms(contrasts[0], arms.signs() if arms.factors else None)
+
+
+def _bases(analysis: Analysis, sample: int) -> Floats:
+    """Return what each unit's total gains when its arm's mean rises by one."""
+    estimator = analysis.estimators[sample]
+    return estimator.weight[0] if estimator.exposure is None else estimator.exposure
+
+
+def _outcome(analysis: Analysis, sample: int) -> Floats:
+    """Return the units' totals, centred so that sums keep their precision."""
+    totals = analysis.samples[sample].totals(analysis.experiment.outcome)
+    if not analysis.estimators[sample].ignores_level:
+        return totals
+    bases = _bases(analysis, sample)
+    return totals - bases * np.median(totals[bases > 0] / bases[bases > 0])
+
+
+def _shift(target: Target, sample: int, row: int) -> tuple[Floats, Floats]:
+    """Return the contrast to test, and the totals that a unit of its term adds."""
+    analysis, contrast = target.analysis, target.contrasts.weights[row]
+    if isinstance(target.estimand, Differences):
+        return contrast, _bases(analysis, sample) * analysis.cells.per_arm(
+            unit_effect(contrast)
+        )
+    # Anderson and Rubin's test: under the null, y - effect * take-up is unaffected.
+    first = first_stages(analysis, PROCEDURES["exact"])
+    multiple = multiples(target.contrasts, first)[sample, row]
+    takeup = analysis.samples[sample].totals(analysis.first_stage.outcome)
+    # Orient the contrast so that a larger effect gives a larger statistic.
+    return contrast * np.sign(first[sample] * contrast[1] * multiple), takeup / multiple
+
+
+def _joint_shift(target: Target, sample: int, null: Floats) -> Floats:
+    """Return the totals that all of the null's effects add together."""
+    contrasts = target.contrasts.weights
+    by_arm = np.linalg.pinv(contrasts) @ null
+    if not np.allclose(contrasts @ by_arm, null):
+        raise FormulaError("These values of null contradict each other. Correct them.")
+    if isinstance(target.estimand, Compliers):
+        return null[0] * _shift(target, sample, 0)[1]
+    return _bases(target.analysis, sample) * target.analysis.cells.per_arm(by_arm)
+
+
+def _slot_order(analysis: Analysis, samples: list[int]) -> Ints:
+    """Sort each cell's units in a way that row order cannot change."""
+    experiment, cells = analysis.experiment, analysis.cells
+    if cells.n_units == cells.counts.size:
+        return np.arange(cells.n_units)
+    keys = [analysis.estimators[sample].weight[0] for sample in samples]
+    # Clusters are already in the order of their labels.
+    if not experiment.cluster_name:
+        columns = [experiment.denominator, experiment.outcome, experiment.takeup]
+        columns += list(experiment.covariates)
+        keys[:0] = [experiment.units.sums(c) for c in columns if c is not None]
+    cell = cells.per_cell(np.arange(cells.counts.size).reshape(cells.counts.shape))
+    return np.lexsort((*keys, cell))

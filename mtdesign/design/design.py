@@ -12,7 +12,7 @@ from mtdesign._messages import count
 from mtdesign._typing import Seed
 from mtdesign.blocking.blocks import Blocking
 from mtdesign.blocking.columns import Columns
-from mtdesign.data.frames import as_frame
+from mtdesign.data.frames import as_frame, empty_rows
 from mtdesign.design.analysis.balance import balance_table, plot_balance
 from mtdesign.design.analysis.block_column import with_pools
 from mtdesign.design.analysis.model_choice import build_model, pooling_for
@@ -95,6 +95,9 @@ class Design:
         Design
         """
         frame, record = as_frame(frame, "frame"), read_record(record)
+        if len(frame) > record["input"]["rows"]:
+            # A spreadsheet's blank rows were never units.
+            frame = frame[~empty_rows(frame)]
         assignment, notes = reopen(frame, record)
         design = cls(Contents(assignment, record, notes=notes))
         for name, column in frame.items():

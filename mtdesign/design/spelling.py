@@ -1,6 +1,7 @@
 """Values as they come back from CSV, Stata or Excel, spelt one way."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,7 +25,7 @@ _IDLE_FRACTION = re.compile(r"(?<=\d:\d\d:\d\d)(\.\d*[1-9])?\.?0*(?=$|[+-])")
 
 def plain_text(value: Any) -> str:
     """Write a value so that its trip through a file changes nothing."""
-    text = label_text(value).strip()
+    text = unicodedata.normalize("NFC", label_text(value).strip())
     if text in _MISSING:
         return ""
     if text.isdecimal():

@@ -42,8 +42,10 @@ def reopen(frame: pd.DataFrame, record: dict[str, Any]) -> tuple[Assignment, lis
     for name in (*plan.new_columns, plan.id, plan.cluster):
         if name is not None and find_column(frame, name) is None:
             raise DataError(
-                f"The frame has no column {show(name)}. Pass the saved design.frame, "
-                "and restore the column's name if a file changed it."
+                f"The frame has no column {show(name)}, only "
+                f"{first_few(frame.columns)}. Pass the saved design.frame, check the "
+                "separator and header that it was read with, and restore any name "
+                "that the file changed."
             )
     if len(frame) != described["rows"]:
         raise DataError(

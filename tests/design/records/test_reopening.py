@@ -26,13 +26,13 @@ def through_stata(frame):
 
 
 def as_a_spreadsheet(frame):
-    """Fifteen digits, TRUE for True, and every number a float."""
+    """Fifteen digits, TRUE for True, every number a float, and a blank row."""
     text = (
         frame.to_csv(index=False, float_format="%.15g")
         .replace("True", "TRUE")
         .replace("False", "FALSE")
     )
-    read = pd.read_csv(io.StringIO(text))
+    read = pd.read_csv(io.StringIO(text + "," * (frame.shape[1] - 1)))
     return read.astype(dict.fromkeys(read.select_dtypes("number"), float))
 
 
@@ -166,8 +166,11 @@ def test_labels_that_a_reader_changes():
         band=pd.cut(FIRMS.age, 2),
         is_old=FIRMS.age > 25,
     )
-    design = mt.randomize(data, ["None", "007"], match_on="x", within="band", id="id")
-    again = mt.Design.from_record(through_csv(design.frame), design.record)
+    design = mt.randomize(
+        data, ["None", "007", "bec\u0327a"], match_on="x", within="band", id="id"
+    )
+    frame = through_csv(design.frame).replace("bec\u0327a", "be\u00e7a")
+    again = mt.Design.from_record(frame, design.record)
     assert np.array_equal(again.frame.arm, design.frame.arm)
     assert design.verify(through_csv(data))
 

@@ -77,13 +77,20 @@ Former: TypeAlias = Callable[[dict[str, Any], Ints, pd.Index, bool], B]
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The call that made a `Blocking`, with the labels that it returned."""
+    """The call that made a `Blocking`, with a copy of what it returned."""
 
     function: str
     options: dict[str, Any]
     source: pd.DataFrame
     form: Former[Any]
-    labels: pd.Series
+    returned: pd.DataFrame
+
+
+def _columns(blocking: Blocking) -> pd.DataFrame:
+    columns = blocking.labels.to_frame("block").copy()
+    if blocking.treated_fraction is not None:
+        columns["fraction"] = np.asarray(blocking.treated_fraction)
+    return columns
 
 
 def formed(
@@ -96,7 +103,7 @@ def formed(
     """Form blocks of the rows as they stand, and remember how."""
     options = snapshot(options)
     blocking = form(options, np.arange(len(frame)), frame.index, progress)
-    origin = Origin(function, options, frame, form, blocking.labels.copy())
+    origin = Origin(function, options, frame, form, _columns(blocking))
     return replace(blocking, on=snapshot(blocking.on), _origin=origin)
 
 
@@ -112,7 +119,7 @@ def snapshot(option: Any) -> Any:
 def true_origin(blocking: Blocking) -> Origin | None:
     """Return the call behind the blocks, unless they were made or edited by hand."""
     origin = blocking._origin
-    return origin if origin and origin.labels.equals(blocking.labels) else None
+    return origin if origin and origin.returned.equals(_columns(blocking)) else None
 
 
 def reordered(values: Floats, rows: Ints) -> Floats:
@@ -150,7 +157,7 @@ def in_id_order(blocking: Blocking, rows: Ints, progress: bool) -> Blocking:
     if origin is None or (np.diff(rows) > 0).all():
         return blocking
     with collect_warnings():
-        again = origin.form(origin.options, rows, origin.labels.index[rows], progress)
+        again = origin.form(origin.options, rows, blocking.labels.index[rows], progress)
     labels = again.labels.iloc[np.argsort(rows)]
     if labels.equals(blocking.labels):
         return blocking
@@ -160,12 +167,8 @@ def in_id_order(blocking: Blocking, rows: Ints, progress: bool) -> Blocking:
         "to avoid this. To keep your own blocks, or to repeat a draw of release 0.1.0, "
         "put blocking.labels in a column and pass its name as blocks=."
     )
-    return replace(
-        again,
-        labels=labels,
-        treated_fraction=blocking.treated_fraction,
-        _origin=replace(origin, labels=labels.copy()),
-    )
+    again = replace(again, labels=labels, treated_fraction=blocking.treated_fraction)
+    return replace(again, _origin=replace(origin, returned=_columns(again)))
 
 
 def unchanged_columns(before: pd.DataFrame, after: pd.DataFrame) -> list[bool]:

@@ -8,6 +8,7 @@ from dask.distributed import Client, LocalCluster
 
 import mtdesign as mt
 from mtdesign.planning.schemes import assign
+from tests.experiments import quietly
 
 OUTCOMES = {"control": "y0", "treated": "y1"}
 PAIRS = {"pairs": mt.Scheme("matched", "x")}
@@ -145,6 +146,20 @@ def test_truth_follows_the_estimand():
 def test_a_schemes_keywords_are_checked(arguments, options, message):
     with pytest.raises(mt.FormulaError, match=message):
         mt.Scheme(*arguments, **options)
+
+
+def test_truth_follows_the_sampling_weights():
+    frame = pd.DataFrame({"x": range(40), "w": [1, 9] * 20, "y0": np.sin(range(40))})
+    frame["y1"] = frame.y0 + (frame.w == 9)
+    procedures = {
+        "weighted": {"weights": "w", "incomplete": "drop"},
+        "slopes": {"covariates": "x", "slopes": "arm"},
+    }
+    designs = {"complete": mt.Scheme("complete")}
+    table = quietly(
+        mt.simulate, frame, designs, OUTCOMES, procedures=procedures, n_simulations=2
+    )
+    assert table.truth.tolist() == pytest.approx([0.9, 0.5])
 
 
 def test_comparison_designs():

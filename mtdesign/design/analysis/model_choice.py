@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mtdesign._messages import first_few
+from mtdesign._messages import first_few, warn
 from mtdesign._typing import Ints
 from mtdesign.blocking.columns import Columns, read_terms
 from mtdesign.data.blocks import mostly_thin
@@ -14,6 +14,7 @@ from mtdesign.data.frames import find_column
 from mtdesign.design.analysis.block_column import analysed_rows
 from mtdesign.design.analysis.pooling import Pooling, pool_blocks
 from mtdesign.design.assignment import Assignment
+from mtdesign.design.plan import Plan
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.models.cluster_pairs import ClusterPairsModel
@@ -51,27 +52,54 @@ def build_model(
     options: dict[str, Any],
 ) -> Model:
     """Build the model on a frame that has both the assignment and the outcome."""
-    plan, levels = assignment.plan, assignment.plan.allocation.levels
+    plan = assignment.plan
     counts = pooling.counts[pooling.counts.all(axis=1)]
     if len(counts) == 0:
         raise DesignError(
             "The draw left every block without some arm, so no effect can be "
             "estimated. Randomize more units, or in larger blocks."
         )
-    model: Any = model_class(assignment, counts)
-    unknown = sorted(
-        set(options) - set(inspect.signature(model.from_formula).parameters)
-    )
-    if unknown:
+    kind: Any = model_class(assignment, counts)
+    _check_options(kind, options)
+    lows = {name: labels[0] for name, labels in plan.allocation.levels.items()}
+    defaults: dict[str, Any] = {"control": lows.get("arm")}
+    if plan.allocation.is_factorial:
+        defaults = {"control": lows, "factors": list(lows)}
+    formula = _formula(plan, frame, outcome, covariates)
+    rows = analysed_rows(assignment, pooling, frame)
+    model = kind.from_formula(formula, rows, **(defaults | options))
+    if pooling.n_pools and options.get("missing") == "drop-block":
+        pools = rows["block"].cat.categories[-pooling.n_pools :]
+        if not pools.isin(model._analysis.experiment.units.block_labels).all():
+            warn(
+                "missing='drop-block' dropped the pooled block whole, as it lost a "
+                f"{plan.noun}. Leftovers are the outliers, so the estimate may be "
+                "biased: prefer missing='drop'."
+            )
+    return model
+
+
+def _check_options(kind: Any, options: dict[str, Any]) -> None:
+    if options.get("subset") is not None:
         raise FormulaError(
-            f"This design's {model.__name__} has no option {first_few(unknown)}."
+            "subset= would make the units left out look lost. Fit them all, and use "
+            "results.by() for a part of the experiment."
+        )
+    known = inspect.signature(kind.from_formula).parameters
+    if unknown := sorted(set(options) - (set(known) - {"formula", "treatment"})):
+        raise FormulaError(
+            f"This design's {kind.__name__} has no option {first_few(unknown)}."
         )
 
+
+def _formula(
+    plan: Plan, frame: pd.DataFrame, outcome: str, covariates: Columns | None
+) -> str:
     def quoted(code: str) -> str:
         is_plain = code.isidentifier() and not keyword.iskeyword(code)
         return code if is_plain or find_column(frame, code) is None else f"Q({code!r})"
 
-    terms = [" * ".join(map(quoted, levels))]
+    terms = [" * ".join(map(quoted, plan.allocation.levels))]
     if covariates is not None:
         terms += [":".join(map(quoted, term)) for term in read_terms(frame, covariates)]
     terms.append("block(block)")
@@ -80,10 +108,4 @@ def build_model(
             "" if plan.cluster_size is None else f", size={quoted(plan.cluster_size)}"
         )
         terms.append(f"cluster({quoted(plan.cluster)}{size})")
-    lows = {name: labels[0] for name, labels in levels.items()}
-    defaults: dict[str, Any] = {"control": lows.get("arm")}
-    if plan.allocation.is_factorial:
-        defaults = {"control": lows, "factors": list(lows)}
-    formula = f"{quoted(outcome)} ~ {' + '.join(terms)}"
-    rows = analysed_rows(assignment, pooling, frame)
-    return model.from_formula(formula, rows, **(defaults | options))
+    return f"{quoted(outcome)} ~ {' + '.join(terms)}"

@@ -10,7 +10,7 @@ from mtdesign._messages import first_few, show
 from mtdesign._typing import Ints, Seed
 from mtdesign.blocking.blocks import Blocking, snapshot
 from mtdesign.data.frames import get_column
-from mtdesign.data.labels import label_text
+from mtdesign.data.labels import label_text, natural_order
 from mtdesign.data.values import (
     distinct_values,
     is_categorical,
@@ -139,12 +139,20 @@ def _stacked(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([old, new[old.columns]])
 
 
+def _in_order(column: pd.Series) -> list[Any]:
+    """List the values in the order in which they would number blocks."""
+    values = distinct_values(column)[1]
+    if is_categorical(column):
+        return values.tolist()
+    return [values[i] for i in natural_order(list(map(label_text, values)))]
+
+
 def _of_one_type(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
     if old.dtype == new.dtype:
         return old, new
     if is_categorical(old):
         levels = old.cat.categories
-        more = [level for level in distinct_values(new)[1] if level not in levels]
+        more = [level for level in _in_order(new) if level not in levels]
         old = old.cat.add_categories(more)
         codes = old.cat.categories.get_indexer(new.astype(object))
         return old, pd.Series(

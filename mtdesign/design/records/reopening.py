@@ -61,15 +61,21 @@ def reopen(frame: pd.DataFrame, record: dict[str, Any]) -> tuple[Assignment, lis
         for place, name in enumerate(frame.columns)
     ]
     baseline = frame.loc[:, is_baseline].copy()
-    if len(plans) == 1:
-        orders = {
-            k: v for k, v in (plan.categories or {}).items() if k in baseline.columns
-        }
-        baseline = with_categories(baseline, orders)
+    baseline = with_categories(baseline, _shared_categories(plans, baseline))
     assignment = read_assignment(frame, baseline, record)
     notes = _check_baseline(assignment, record)
     assignment = _with_ratios(assignment, plans, record)
     return with_blocking(assignment, [d["matching"] for d in draws_of(record)]), notes
+
+
+def _shared_categories(plans: list[Plan], frame: pd.DataFrame) -> dict[Any, list[Any]]:
+    """Return the categories of the columns that had them in every batch."""
+    orders = [plan.categories or {} for plan in plans]
+    return {
+        name: list(dict.fromkeys(level for order in orders for level in order[name]))
+        for name in orders[0]
+        if name in frame.columns and all(name in order for order in orders)
+    }
 
 
 def read_assignment(

@@ -72,43 +72,25 @@ def verify(
     progress: bool,
 ) -> Verification:
     """Repeat every batch's draw on its rows of the frame."""
-    plans, n_rows = plans_of(record), len(assignment.unit)
-    given = blocks if isinstance(blocks, list | tuple) else [blocks] * len(plans)
-    if len(given) != len(plans) or not all(
-        b is None or (isinstance(b, Blocking) and isinstance(p.blocks, dict))
-        for b, p in zip(given, plans, strict=False)
-    ):
-        raise FormulaError(
-            "blocks= takes a Blocking formed again, or a list with one for each batch, "
-            "and only if the design was given one."
-        )
-    frame = frame.drop(columns=assignment.plan.new_columns, errors="ignore")
-    if len(frame) != n_rows:
-        return _other_rows(
-            f"The baseline has {count(len(frame), 'row')} and the design {n_rows:,}."
-        )
-    id = assignment.plan.id
-    order, own_order = id_order(frame, id), assignment.id_order
-    if id is not None:
-        ids = (
-            get_column(frame, id).iloc[order],
-            get_column(assignment.baseline, id).iloc[own_order],
-        )
-        if digests.column_digest(ids[0]) != digests.column_digest(ids[1]):
-            return _other_rows(f"The values of {show(id)} are not the design's.")
-    own_row = own_order[np.argsort(order)]
+    plans, id = plans_of(record), assignment.plan.id
+    blockings = _read_blockings(blocks, plans)
+    baseline = frame.drop(columns=assignment.plan.new_columns, errors="ignore")
+    if reason := _other_rows(assignment, baseline):
+        remedy = "Pass exactly the rows that were randomized, of all batches together."
+        return Verification(False, False, False, (f"{reason} {remedy}",))
+    own_row = assignment.id_order[np.argsort(id_order(baseline, id))]
 
-    parts = []
-    for plan, drawn, blocking in zip(plans, draws_of(record), given, strict=True):
+    parts = [_compare_stated(assignment, frame, own_row)]
+    for plan, drawn, blocking in zip(plans, draws_of(record), blockings, strict=True):
         inside = assignment.batch[assignment.unit[own_row]] == plan.batch
         plan = replace(plan, allocation=assignment.plan.allocation)
-        rows = digests.as_stored(frame[inside], drawn["input"])
+        rows, own = digests.as_stored(baseline[inside], drawn["input"]), own_row[inside]
         data, notes = _compare_data(
-            rows, assignment.baseline.iloc[own_row[inside]], id, drawn["input"]
+            rows, assignment.baseline.iloc[own], id, drawn["input"]
         )
-        found = _Repeat(
-            assignment, plan, rows, assignment.unit[own_row[inside]], progress
-        ).check(blocking, data)
+        found = _Repeat(assignment, plan, rows, assignment.unit[own], progress).check(
+            blocking, data
+        )
         where = f"Batch {plan.batch + 1}: " if len(plans) > 1 else ""
         parts.append(
             replace(found, notes=tuple(where + n for n in (*notes, *found.notes)))
@@ -122,11 +104,53 @@ def verify(
     )
 
 
-def _other_rows(reason: str) -> Verification:
-    remedy = (
-        "Pass exactly the rows that were randomized, those of all batches together."
+def _read_blockings(blocks: Any, plans: list[Plan]) -> list[Blocking | None]:
+    given = list(blocks) if isinstance(blocks, list | tuple) else [blocks] * len(plans)
+    if len(given) != len(plans) or not all(
+        b is None or (isinstance(b, Blocking) and isinstance(p.blocks, dict))
+        for b, p in zip(given, plans, strict=False)
+    ):
+        raise FormulaError(
+            "blocks= takes a Blocking formed again, or a list with one for each batch, "
+            "and only if the design was given one."
+        )
+    return given
+
+
+def _other_rows(assignment: Assignment, frame: pd.DataFrame) -> str:
+    """Say why these cannot be the design's rows; nothing if they can."""
+    id, own = assignment.plan.id, assignment.baseline
+    if len(frame) != len(own):
+        return (
+            f"The baseline has {count(len(frame), 'row')} and the design {len(own):,}."
+        )
+    if id is None:
+        return ""
+    ids = {
+        digests.column_digest(get_column(f, id).iloc[id_order(f, id)])
+        for f in (frame, own)
+    }
+    return "" if len(ids) == 1 else f"The values of {show(id)} are not the design's."
+
+
+def _compare_stated(
+    assignment: Assignment, frame: pd.DataFrame, own_row: Ints
+) -> Verification:
+    """Check the blocks and arms that the frame itself states, if it has any."""
+    differing = [
+        name
+        for name, column in assignment.new_columns().items()
+        if name in frame.columns
+        and digests.column_digest(get_column(frame, name))
+        != digests.column_digest(pd.Series(column[own_row]))
+    ]
+    notes = (f"The frame's own {first_few(differing)} is not the design's.",)
+    return Verification(
+        True,
+        "block" not in differing,
+        set(differing) <= {"block"},
+        notes if differing else (),
     )
-    return Verification(False, False, False, (f"{reason} {remedy}",))
 
 
 def _compare_data(

@@ -90,6 +90,41 @@ def test_small_strata_that_cannot_be_pooled_are_left_out_with_a_warning():
     assert quietly(model.fit).nobs == 54
 
 
+@pytest.mark.parametrize("arms", [{0: 2, 1: 1}, [0, 1, 2]])
+def test_incomplete_drop_is_a_fit_on_the_other_blocks(arms):
+    data = villages([2] * 20 + [3] * 20)
+    design = quietly(mt.randomize, data, arms, blocks="village", rng=0)
+    frame = design.frame
+    is_whole = frame.groupby("block").arm.transform("nunique") == len(arms)
+    results = quietly(lambda: design.model("y", frame, incomplete="drop").fit())
+    assert_same(results, quietly(fit, frame[is_whole], "y ~ arm + block(block)"))
+    assert list(results.dropped.index) == list(frame.index[~is_whole])
+    assert results.losses.lost.sum() == 0
+    with pytest.raises(mt.DesignError, match="incomplete='raise'"):
+        design.model("y", frame, incomplete="raise")
+
+
+def test_dropping_the_pool_for_one_lost_unit_is_reported():
+    data = villages([7] * 21)
+    design = mt.randomize(data, [0, 1], match_on="x", within="village", id="id", rng=0)
+    endline = data.drop(design.blocking.unmatched[0])
+    with pytest.warns(mt.MtdesignWarning) as caught:
+        design.model("y", endline, missing="drop-block")
+    assert "dropped the pooled block" in str(caught[-1].message)
+
+
+def test_ratios_and_weights_pass_to_the_model_and_a_subset_does_not():
+    data = villages([7] * 21).eval("w = 1 + id % 3")
+    design = mt.randomize(data, [0, 1], match_on="x", within="village", id="id", rng=0)
+    by_hand = design.frame.fillna({"block": 64})
+    assert_same(
+        quietly(design.model("ratio(y, x)", data, weights="w").fit),
+        quietly(fit, by_hand, "ratio(y, x) ~ arm + block(block)", weights="w"),
+    )
+    with pytest.raises(mt.FormulaError, match=r"results\.by"):
+        design.model("y", data, subset="x > 1")
+
+
 def skewed(rng):
     frame = villages([5] * 40, rng)
     return frame.assign(y1=frame.y + 2 * frame.x)

@@ -61,6 +61,12 @@ def test_blocks_that_come_out_differently_are_told_from_a_rigged_draw():
     assert "the seed does give its arms" in report.notes[0]
 
 
+def test_a_frame_that_states_other_arms_does_not_pass():
+    design = drawn("totals")
+    report = design.verify(design.frame.assign(arm=1 - design.frame.arm))
+    assert verdicts(report) == (True, True, False) and "own 'arm'" in report.notes[0]
+
+
 def test_the_batch_that_differs_is_named():
     baseline = baseline_of("extended")
     baseline.loc[70, "y"] = 0

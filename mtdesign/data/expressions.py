@@ -16,6 +16,7 @@ from mtdesign._messages import collect_warnings, show
 from mtdesign._typing import Bools
 from mtdesign.data.frames import empty_rows
 from mtdesign.data.names import Namespace
+from mtdesign.data.numerals import makes_labels, refuse_stray_text
 from mtdesign.data.operations import Run
 from mtdesign.data.values import is_missing, numpy_column
 from mtdesign.errors import DataError, FormulaError, MtdesignError
@@ -79,11 +80,16 @@ class Expression:
             run = self._start(convert, answers)
             try:
                 return run.value(self.node), run.doubts
+            except DataError:
+                raise
             except Exception as error:
                 failure = failure or error
         try:
             return self._start(pd.Series.copy, ()).python_value(self.node), []
         except Exception as error:
+            if not makes_labels(self.node):
+                for column in self.columns.values():
+                    refuse_stray_text(column)
             raise failure or error from None
 
     def _start(self, convert: Callable[[Any], Any], answers: tuple[bool, ...]) -> Run:

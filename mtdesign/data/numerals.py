@@ -13,7 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign.data.values import as_numbers, distinct_values, is_text, parse_number
+from mtdesign._messages import show
+from mtdesign.data.values import (
+    as_numbers,
+    distinct_values,
+    is_text,
+    looks_numeric,
+    parse_number,
+)
 
 # Calls that move or relabel values, and so lose nothing on text.
 _KEEP_TEXT = {
@@ -46,7 +53,7 @@ def as_number(value: Any) -> Any:
     levels = distinct_values(value)[1]
     if any(parse_number(level) is None for level in levels):
         return value
-    numbers = as_numbers(value, f"Column {value.name!r}")
+    numbers = as_numbers(value, f"Column {show(value.name)}")
     is_whole = levels.inferred_type != "floating" and (abs(numbers) < 2**53).all()
     is_whole = is_whole and (numbers % 1 == 0).all() and "." not in str(levels[0])
     return pd.Series(numbers.astype(int) if is_whole else numbers, value.index)
@@ -78,7 +85,17 @@ def operands(name: str, left: Any, right: Any) -> tuple[Any, Any]:
     numbers = as_number(left), as_number(right)
     if both_text and any(map(holds_text, numbers)):
         return left, right
+    for value in numbers:
+        refuse_stray_text(value)
     return numbers
+
+
+def refuse_stray_text(value: Any) -> None:
+    """Refuse a column of numbers that entries such as "n/a" or "3,5" turned to text."""
+    if isinstance(value, pd.Series) and is_text(value) and holds_text(value):
+        texts = [v for v in distinct_values(value)[1] if isinstance(v, str)]
+        if any(map(looks_numeric, texts)):
+            as_numbers(value, f"Column {show(value.name)}")
 
 
 def call_with_numerals(

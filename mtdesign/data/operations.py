@@ -165,7 +165,7 @@ class Run:
 
         if hasattr(function, "__patsy_stateful_transform__"):
             return self._transformed(attempt, list(map(_for_numpy, given)))
-        if isinstance(function, np.ufunc):
+        if function is np.isnan or function is np.isfinite:
             given = list(map(_for_numpy, given))
         if function is np.where and given and self._gaps(given[:1]).any():
             given[0] = self._condition(given[0])

@@ -114,6 +114,10 @@ def check_finite(numbers: Floats, what: str, index: pd.Index) -> None:
         )
 
 
+def looks_numeric(value: Any) -> bool:
+    return parse_number(value) is not None or _has_comma(value)
+
+
 def _has_comma(value: Any) -> bool:
     return isinstance(value, str) and bool(_WITH_COMMA.fullmatch(value.strip()))
 
@@ -170,7 +174,7 @@ def plain_column(column: pd.Series, as_category: bool = False) -> pd.Series:
     if not (as_category or is_categorical(column)):
         if all(isinstance(value, datetime.date) for value in values) and len(values):
             return pd.to_datetime(column.astype(object))
-        if any(parse_number(v) is not None or _has_comma(v) for v in values):
+        if any(map(looks_numeric, values)):
             try:
                 numbers = as_numbers(column, what)
             except DataError as error:

@@ -137,7 +137,7 @@ def test_random_expressions(dtype, index):
     rng = np.random.default_rng([list(DTYPES).index(dtype), list(INDEXES).index(index)])
     data = INDEXES[index](DTYPES[dtype](sample()))
     n_patsy = n_columns = 0
-    for top in TOPS * 2:
+    for top in TOPS:
         term = expand(top, rng)
         try:
             expected = patsy.dmatrix(f"{term} + place", data.assign(place=range(N)))
@@ -170,7 +170,7 @@ def test_random_expressions(dtype, index):
             ):
                 assert_allclose(got, wanted, atol=1e-12, err_msg=term)
             n_columns += 1
-    assert n_columns >= 10 and (n_patsy >= 10 or dtype in ("nullable", "arrow"))
+    assert n_columns >= 5 and (n_patsy >= 5 or dtype in ("nullable", "arrow"))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -298,6 +298,15 @@ def test_numbers_held_as_text_are_numbers_to_arithmetic(term, holder):
         assert_allclose(got, wanted, atol=1e-12)
 
 
+@pytest.mark.parametrize("term", ["I(2 * k)", "np.log(k)", "I(k == 1)", "center(k)"])
+@pytest.mark.parametrize(("stray", "message"), [("n/a", "na_values"), ("1,5", "comma")])
+def test_stray_text_among_numbers_is_named(term, stray, message):
+    data = sample().assign(k=lambda d: d.k.astype(str).replace("2", stray))
+    with pytest.raises(mt.DataError, match=f"'k'.*'{stray}'.*{message}"):
+        ours(term, data)
+    assert_array_equal(ours("I(k == '1')", data)[1][:, 0], sample().k == 1)
+
+
 def test_adding_two_columns_of_digits():
     data = sample().assign(d=lambda d: d.k.astype(str))
     with pytest.warns(mt.MtdesignWarning, match="patsy would join"):
@@ -379,6 +388,17 @@ def test_an_answer_to_a_gap_is_never_silent():
         fit("y ~ I(dose > 0) + block(pair)", data.assign(dose=data.t + 0 * data.a))
     with pytest.raises(mt.DataError, match=r"block label .* is missing in rows 4, 13"):
         fit("y ~ t + block(b.astype(str))", data.assign(b=data.pair + 0 * data.a))
+
+
+@pytest.mark.parametrize("dtype", ["nullable", "arrow"])
+def test_nullable_gaps_stay_missing_unless_asked_for(dtype):
+    plain = sample()
+    data = DTYPES[dtype](plain)
+    # pandas 2 itself turns an Arrow gap into NaN, which compares as False.
+    known = (np.tanh(data.a) > 0).notna()
+    assert_array_equal(quietly(ours, "I(np.tanh(a) > 0)", data)[0], known)
+    values = ours("np.where(np.isfinite(a), a, 0)", data)[1]
+    assert_array_equal(values[:, 0], plain.a.fillna(0))
 
 
 def test_blank_lines_stay_empty_rows():

@@ -70,6 +70,13 @@ def test_retyped_ids(before):
         assert_fits(design.model("y", endline), design)
 
 
+def test_accents_in_either_encoding():
+    ids = "Süd " + BASE.id.astype(str)
+    design = draw(BASE.assign(id=ids), id="id")
+    endline = pd.DataFrame({"id": ids.str.normalize("NFD"), "y": LATER})
+    assert_fits(design.model("y", shuffled(endline)), design)
+
+
 def test_long_ids_keep_their_digits():
     ids = BASE.id + 2**60
     design = draw(BASE.assign(id=ids), id="id")
@@ -251,6 +258,16 @@ def test_ratios_and_weights_find_their_columns():
         assert_array_equal(frame.y / frame.x, LATER / 2)
     with pytest.raises(mt.DataError, match="weights 'w' differ"):
         joined(endline.assign(w=1), "w")
+
+
+def test_a_weighted_ratio_from_both_frames():
+    design = draw(BASE.assign(w=BASE.id), id="id")
+    endline = BASE[["id"]].assign(y=LATER, x=BASE.id % 3)
+    by_hand = design.frame.assign(y=LATER, x=endline.x)
+    assert_same(
+        design.model("ratio(y, x)", shuffled(endline), weights="w").fit(),
+        fit(by_hand, "ratio(y, x) ~ arm + block(block)", weights="w"),
+    )
 
 
 def test_leftovers_pass_through_the_join():

@@ -1,5 +1,6 @@
 """Finds a column's values in another that a spreadsheet or Stata may have retyped."""
 
+import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -68,7 +69,7 @@ def _key(value: Any) -> Any:
         return value
     number = parse_number(value)
     if number is None:
-        return value.strip()
+        return unicodedata.normalize("NFC", value.strip())
     # Long ids have more digits than a float.
     exact = Decimal(value.strip().replace("\N{MINUS SIGN}", "-"))
     return exact if number.is_integer() else number

@@ -54,7 +54,3 @@ def print_header(*names):
 
 def print_row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_target(what, measured, target, met):
-    print_row(what, measured, target, "met" if met else "MISSED")

@@ -52,6 +52,10 @@ def _check_target(target: Target, cov_type: str) -> None:
         raise DesignError(
             f"Bounds have no errors of cov_type={cov_type!r}. Fit with 'exact-small'."
         )
+    if experiment.options.missing == "drop-block" and experiment.losses.n_broken:
+        raise DesignError(
+            "The bounds need the respondents of broken blocks. Fit with missing='drop'."
+        )
     if experiment.covariate_names:
         warn("The bounds do not adjust for the covariates; a row without them is lost.")
 
@@ -112,7 +116,7 @@ def _bounds(
     return [
         *(lower, upper, lower_se, upper_se),
         *(lower - reach * lower_se, upper + reach * upper_se),
-        *(1 - min(rates) / max(rates), gap, pvalue),
+        *(round(1 - min(rates) / max(rates), 12), gap, pvalue),
     ]
 
 

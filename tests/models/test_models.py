@@ -233,9 +233,9 @@ def test_match_on_restores_the_order_that_labels_lost():
     with pytest.warns(mt.MtdesignWarning, match="too wide.*match_on="):
         assert (fit(scrambled).bse > 2 * fit(data).bse).all()
     assert_same(fit(scrambled, match_on="x"), fit(data))
-    two = fit(scrambled, match_on="x + g")
-    assert_same(fit(scrambled.sample(frac=1, random_state=0), match_on="x + g"), two)
-    assert_same(fit(data, match_on="x + g"), two)
+    two = quietly(fit, scrambled, match_on="x + g")
+    for frame in (scrambled.sample(frac=1, random_state=0), data):
+        assert_same(quietly(fit, frame, match_on="x + g"), two)
 
 
 def test_match_on_survives_dropped_blocks():

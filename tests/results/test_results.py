@@ -247,6 +247,31 @@ def test_takeup_by_subgroup_and_at_the_extremes():
         fit(experiment(MIXED), takeup="took")
 
 
+@pytest.mark.parametrize("control", ["encouraged", "standard"])
+def test_a_stated_contrast_of_compliers_does_not_depend_on_the_control(control):
+    data = experiment([(1, 1)] * 12).eval("y = 2 * took + 0.5 * z")
+    effect = quietly(fit, data, PLAIN, takeup="took")
+    named = data.assign(arm=np.where(data.arm, "encouraged", "standard"))
+    results = quietly(fit, named, PLAIN, takeup="took", control=control)
+    assert_same(results, effect)
+    for sign in (1, -2):
+        stated = results.contrast({"encouraged": sign, "standard": -sign})
+        assert_allclose(stated.params, sign * effect.params)
+        ends = [r.randomization_test().conf_int().to_numpy() for r in (stated, effect)]
+        assert_allclose(ends[0], np.sort(sign * ends[1]))
+
+
+def test_the_weak_stage_warning_uses_the_fits_own_procedure():
+    data = experiment([(1, 1)] * 40)
+    # Take-up is mostly the pair's own, and the pairs' labels carry no order.
+    data["took"] = data.block * 7 % 10 / 12 + 0.1 * data.arm + 0.02 * (data.z > 0)
+    model = mt.MatchedTuplesModel.from_formula(PLAIN, data, takeup="took")
+    assert model.fit("exact-small").first_stage.tvalues.iloc[0] ** 2 > 10
+    statistic = quietly(model.fit, "HC1").first_stage.tvalues.iloc[0] ** 2
+    with pytest.warns(mt.MtdesignWarning, match=f"weak .F = {statistic:.1f}"):
+        model.fit("HC1")
+
+
 def test_pooling_is_equation_2_45():
     main, pilot = experiment([(1, 1)] * 40), experiment([(9, 11)], seed=1)
     ours = fit(main, PLAIN, "exact-sum")

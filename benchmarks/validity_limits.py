@@ -1,15 +1,17 @@
-"""`exact-small` and the randomization test against the papers' tests."""
+"""The part of the validity check that maps limits, and passes no verdict.
 
-from functools import partial
+With few blocks and awkward outcomes it sets `exact-small` and the randomization test
+against the papers' tests, and counts how often the summary points to the trouble.
+"""
+
+from itertools import count, product
 
 import numpy as np
 import pandas as pd
-from common import print_header, print_row, repeat, workers
+from common import print_header, print_row, repeat
 from paper_models import cluster_model, cluster_truth
 
 import mtdesign as mt
-
-N_DRAWS = 8000
 
 
 def assigned(rng, n_blocks, size):
@@ -23,11 +25,9 @@ def verdicts(model, truth):
     kept = [
         low <= truth <= high for low, high in (fit.conf_int().iloc[0] for fit in fits)
     ]
-    return [
-        *kept,
-        fits[0].randomization_test(null=truth, n_resamples=399, rng=0).pvalue.iloc[0]
-        > 0.05,
-    ]
+    test = fits[0].randomization_test(null=truth, n_resamples=399, rng=0)
+    notes = fits[1].summary().extra_txt
+    return [*kept, test.pvalue.iloc[0] > 0.05, "No interval here is reliable" in notes]
 
 
 def clusters(rng, model, size_range):
@@ -81,49 +81,36 @@ def factorial(rng, n_factors):
     ]
 
 
-def main():
-    def row(pool, name, *arguments, stream):
-        shares = repeat(pool, *arguments, stream=stream).mean(axis=0)
-        print_row(*name, *(f"{share:.1%}" for share in shares))
+OUTCOMES = (
+    "normal, effect varying with x",
+    "normal, three covariates",
+    "lognormal in both arms",
+    "lognormal when treated only",
+    "binary, 50% and 30%",
+    "binary, 15% and 5%",
+)
 
-    methods = ("`exact`", "`exact-small`", "randomization")
-    streams = iter(range(100))
-    with workers() as pool:
-        run = partial(row, pool)
-        print_header("12 cluster pairs", "sizes", *methods)
-        for model in (1, 2):
-            for size_range in (49, 249, 449):
-                name = (f"Model {model}", f"{500 - size_range} to 500")
-                run(name, clusters, N_DRAWS, model, size_range, stream=next(streams))
-        print_header(
-            "factorial",
-            "size, `exact`",
-            "size, `exact-small`",
-            "power, `exact`",
-            "power, `exact-small`",
+
+def run(pool, n_draws):
+    streams = count()
+
+    def row(name, function, *arguments):
+        draws = repeat(pool, function, n_draws, *arguments, stream=next(streams))
+        print_row(*name, *(f"{share:.1%}" for share in draws.mean(axis=0)))
+
+    methods = ("`exact`", "`exact-small`", "randomization", "noted")
+    print_header("12 cluster pairs", "sizes", *methods)
+    for model, size_range in product((1, 2), (49, 249, 449)):
+        row(
+            (f"Model {model}", f"{500 - size_range} to 500"),
+            clusters,
+            model,
+            size_range,
         )
-        for n_factors in (5, 6):
-            name = (f"2^{n_factors} in {1280 >> n_factors} blocks",)
-            run(name, factorial, N_DRAWS // 2, n_factors, stream=next(streams))
-        print_header("outcome", "pairs", *methods)
-        for kind in (
-            "normal, effect varying with x",
-            "normal, three covariates",
-            "lognormal in both arms",
-            "lognormal when treated only",
-            "binary, 50% and 30%",
-            "binary, 15% and 5%",
-        ):
-            for n_pairs in (12, 30):
-                run(
-                    (kind, n_pairs),
-                    outcome,
-                    N_DRAWS // 4,
-                    kind,
-                    n_pairs,
-                    stream=next(streams),
-                )
-
-
-if __name__ == "__main__":
-    main()
+    measures = product(("size", "power"), methods[:2])
+    print_header("factorial", *(", ".join(names) for names in measures))
+    for n_factors in (5, 6):
+        row((f"2^{n_factors} in {1280 >> n_factors} blocks",), factorial, n_factors)
+    print_header("outcome", "pairs", *methods)
+    for kind, n_pairs in product(OUTCOMES, (12, 30)):
+        row((kind, n_pairs), outcome, kind, n_pairs)

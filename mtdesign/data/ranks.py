@@ -10,7 +10,7 @@ def dense_ranks(values: Ints) -> tuple[Ints, Ints]:
     """Return each value's rank in a new array, and the distinct values in order."""
     low, high = int(values.min()), int(values.max())
     if high - low > 8 * len(values):
-        codes, distinct = pd.factorize(values, sort=True)
+        codes, distinct = pd.factorize(values, sort=True, size_hint=len(values) // 2)
         return codes, distinct
     # A table beats hashing and sorting.
     offsets = np.subtract(values, low, dtype=np.intp)

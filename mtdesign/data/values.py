@@ -61,9 +61,10 @@ def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
         if used[0] < 0:
             codes, used = codes - 1, used[1:]
         return codes, column.cat.categories.take(used)
-    if getattr(column.dtype, "storage", None) == "python":
-        # The objects themselves, without the copy and the scan for gaps of this dtype.
-        codes, texts = pd.factorize(np.asarray(column.array))
+    if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
+        # The objects themselves spare a text dtype's copy, and a table that grows
+        # spares the memory of one sized for every row.
+        codes, texts = pd.factorize(np.asarray(column.array), size_hint=1024)
         return codes, pd.Index(texts, column.dtype)
     return pd.factorize(column)
 

@@ -1,13 +1,16 @@
 """Reproduce the papers' simulation tables through the public interface.
 
-Prints Markdown: each cell is ours ± its Monte Carlo error, then the paper's figure. A
-cell in bold is more than 4 standard errors off, counting the paper's error too.
+Writes the full tables to a Markdown file: each cell is ours ± its Monte Carlo error,
+then the paper's figure. A cell in bold is more than 4 standard errors off, counting the
+paper's error too.
 """
 
 import argparse
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import paper_models as models
@@ -409,18 +412,21 @@ def main():
         "--quick", action="store_true", help="30 draws of each table's first setting"
     )
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--output", type=Path, default=Path("replication-tables.md"))
     arguments = parser.parse_args()
     # The stratified paper's designs have thin strata and unequal shares on purpose.
     for expected in ("The replications gave", ".* replications of 'SRS' could not"):
         warnings.filterwarnings("ignore", expected, mt.MtdesignWarning)
-    with workers() as pool:
-        report = Report(pool, arguments.quick)
+    with workers() as pool, arguments.output.open("w", encoding="utf-8") as file:
         for name in arguments.only:
-            STUDIES[name](report)
-    print(
-        f"\n{report.n_off} of {report.n_cells} cells are more than 4 standard errors "
-        "off."
-    )
+            report = Report(pool, arguments.quick)
+            with redirect_stdout(file):
+                STUDIES[name](report)
+            print(
+                f"{name}: {report.n_off} of {report.n_cells} cells are more than 4 "
+                "standard errors off."
+            )
+    print(f"The tables are in {arguments.output}.")
 
 
 if __name__ == "__main__":

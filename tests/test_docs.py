@@ -47,6 +47,16 @@ def test_scripts_print_what_they_should(script, expected, capsys):
     assert expected in capsys.readouterr().out
 
 
+def test_small_classes_raise_scores_with_or_without_a_covariate(capsys):
+    with pytest.warns(mt.MtdesignWarning, match="1 stratum lacking an arm"):
+        table = runpy.run_path(str(ROOT / "docs" / "examples" / "class_size.py"))[
+            "table"
+        ]
+    assert table.loc[["none", "gender + lunchk"], "effect"].between(16, 18).all()
+    assert (abs(table["effect"] - table["OLS effect"]) < table["std err"]).all()
+    assert "OLS effect" in capsys.readouterr().out
+
+
 def test_figures_are_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["figures.py", str(tmp_path)])
     runpy.run_path(str(ROOT / "docs" / "examples" / "figures.py"))
@@ -85,7 +95,8 @@ def test_every_public_name_is_documented():
                     assert name in reference and member.__doc__, (thing, name)
 
 
-def test_the_replication_runs_in_quick_mode():
+@pytest.mark.slow
+def test_the_replication_runs_in_quick_mode(tmp_path):
     command = [
         sys.executable,
         ROOT / "benchmarks" / "replicate.py",
@@ -93,5 +104,6 @@ def test_the_replication_runs_in_quick_mode():
         "--only",
         "pairs",
     ]
-    output = subprocess.run(command, capture_output=True, check=True).stdout
+    output = subprocess.check_output(command, cwd=tmp_path)
     assert b"of 10 cells" in output
+    assert "| adjusted |" in (tmp_path / "replication-tables.md").read_text("utf-8")

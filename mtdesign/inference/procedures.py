@@ -12,6 +12,7 @@ from mtdesign.estimation.arm_means import ArmMeans
 from mtdesign.estimation.regression import Dummies, Errors
 from mtdesign.inference import validity
 from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.shares import shares_differ
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def _exact(
 
 def _finite_population(analysis: Analysis, outcome: Floats | None) -> ArmMeans:
     form = analysis.form("contrast", small=analysis.is_stratified)
-    if form.coins:
+    if analysis.has_fixed_effects and shares_differ(analysis.cells.counts):
         raise DesignError(
             "Where arm shares differ across strata, fixed effects do not estimate the "
             "effect in the sample at hand. Use estimator='saturated'."

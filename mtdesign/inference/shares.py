@@ -27,15 +27,17 @@ def beyond_chance(counts: Ints) -> bool:
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     statistic = ((counts - expected) ** 2 / expected).sum()
     df = (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    return bool(df and special.chdtrc(df, statistic) < 0.01)
+    return bool(df and special.chdtrc(df, statistic) < 0.001)
 
 
 def coin_share(experiment: Experiment) -> float:
     """Return tau: how much of a coin's imbalance the strata's counts show.
 
     Fixed counts that lose a share of their units at random have that share of it.
+    Shares that differ by design are outside the paper's theory, and get no such term.
     """
-    if not shares_differ(experiment.units.counts):
+    counts = experiment.units.counts
+    if not shares_differ(counts) or beyond_chance(counts):
         return 0.0
     if shares_differ(experiment.design.counts):
         return 1.0

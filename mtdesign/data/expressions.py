@@ -102,6 +102,8 @@ class Expression:
     def _by_row(self, result: Any) -> Any:
         index = self._frame.index
         data = result.data if isinstance(result, Categorized) else result
+        if self._as_labels and not self.columns and np.isscalar(data):
+            data = np.full(len(index), data)  # block(1) is a single stratum.
         if not isinstance(data, pd.Series | pd.DataFrame):
             data = _as_pandas(self.code, data, len(index))
         elif not data.index.equals(index) and not _is_unlabelled(data, len(index)):

@@ -127,7 +127,7 @@ class Design:
         Returns
         -------
         report
-            True if nothing differs. Its `data`, `blocks` and `assignment` give each
+            True if all agrees. Its `data`, `blocks` and `assignment` give each
             verdict, and `notes` the details.
         """
         frame = as_frame(baseline, "baseline")

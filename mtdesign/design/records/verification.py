@@ -26,7 +26,7 @@ _VERDICTS = {True: "agree", False: "DIFFER", None: "not checked"}
 
 @dataclass(frozen=True, repr=False)
 class Verification:
-    """What `Design.verify` found. It is true if nothing differs.
+    """What `Design.verify` found. It is true if the draw was repeated and agrees.
 
     Attributes
     ----------
@@ -35,19 +35,19 @@ class Verification:
     blocks : bool or None
         Whether the same blocks come out. None if they were taken as given, because the
         baseline alone cannot form them.
-    assignment : bool
-        Whether the same arms come out.
+    assignment : bool or None
+        Whether the same arms come out. None if the record is not enough to tell.
     notes : tuple of str
         What differs, and the likely cause.
     """
 
     data: bool
     blocks: bool | None
-    assignment: bool
+    assignment: bool | None
     notes: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
-        return self.data and self.blocks is not False and self.assignment
+        return self.data and self.blocks is not False and self.assignment is True
 
     def _summary(self) -> TextSummary:
         facts = {
@@ -88,20 +88,28 @@ def verify(
         data, notes = _compare_data(
             rows, assignment.baseline.iloc[own], id, drawn["input"]
         )
-        found = _Repeat(assignment, plan, rows, assignment.unit[own], progress).check(
-            blocking, data
-        )
+        found = _Repeat(
+            assignment,
+            plan,
+            rows,
+            assignment.unit[own],
+            "dtypes" not in drawn["input"],
+            progress,
+        ).check(blocking, data)
         where = f"Batch {plan.batch + 1}: " if len(plans) > 1 else ""
         parts.append(
             replace(found, notes=tuple(where + n for n in (*notes, *found.notes)))
         )
-    verdicts = {part.blocks for part in parts}
     return Verification(
         all(part.data for part in parts),
-        False if False in verdicts else None if None in verdicts else True,
-        all(part.assignment for part in parts),
+        _joint({part.blocks for part in parts}),
+        _joint({part.assignment for part in parts}),
         tuple(note for part in parts for note in part.notes),
     )
+
+
+def _joint(verdicts: set[bool | None]) -> bool | None:
+    return False if False in verdicts else None if None in verdicts else True
 
 
 def _read_blockings(blocks: Any, plans: list[Plan]) -> list[Blocking | None]:
@@ -201,6 +209,7 @@ class _Repeat:
     plan: Plan
     rows: pd.DataFrame
     units: Ints
+    is_format_1: bool
     progress: bool
 
     def check(self, blocking: Blocking | None, data: bool) -> Verification:
@@ -223,8 +232,9 @@ class _Repeat:
                 else self._differences(self.plan, blocking)
             )
         except MtdesignError as error:
+            verdict = None if data else False
             return Verification(
-                data, False, False, (f"The draw cannot be repeated. {error}",)
+                data, verdict, verdict, (f"The draw cannot be repeated. {error}",)
             )
         if moved or changed:
             notes += (
@@ -285,8 +295,11 @@ class _Repeat:
             )
             if self.design.counts.size and self._follows_seed():
                 cause += " In the design's own blocks, the seed does give its arms."
-        elif moved:
-            cause = " The order of a column's categories may have been lost."
+        if self.is_format_1:
+            cause += (
+                " Format 1 does not record the order of a column's categories: if one "
+                "was categorical, make it so again."
+            )
         now = installed_versions()
         older = [f"{k} {v}" for k, v in self.plan.versions.items() if now.get(k) != v]
         if older:

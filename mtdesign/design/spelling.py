@@ -19,6 +19,7 @@ from mtdesign.errors import DataError, FormulaError
 # What pandas reads as missing.
 _MISSING = {"", "NA", "N/A", "n/a", "#NA", "#N/A", "<NA>", "NaT", "None"}
 _MISSING |= {"NaN", "nan", "-NaN", "-nan", "NULL", "null"}
+FORMULA_SIGNS = ("=", "+", "-", "@")
 _TRUTH = {"true": "1", "false": "0"}
 _IDLE_FRACTION = re.compile(r"(?<=\d:\d\d:\d\d)(\.\d*[1-9])?\.?0*(?=$|[+-])")
 
@@ -26,6 +27,8 @@ _IDLE_FRACTION = re.compile(r"(?<=\d:\d\d:\d\d)(\.\d*[1-9])?\.?0*(?=$|[+-])")
 def plain_text(value: Any) -> str:
     """Write a value so that its trip through a file changes nothing."""
     text = unicodedata.normalize("NFC", label_text(value).strip())
+    if text.startswith("'") and text[1:].lstrip().startswith(FORMULA_SIGNS):
+        text = text[1:].lstrip()
     if text in _MISSING:
         return ""
     if text.isdecimal():

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign.data.values import is_categorical
+from mtdesign.data.values import is_categorical, parse_number
+from mtdesign.design.spelling import FORMULA_SIGNS
 from mtdesign.design.typed_json import decode, encode, zone_name
 
 # Text that a CSV file cannot carry, or would not tell from a missing value.
@@ -172,7 +173,10 @@ def _is_plain(dtype: Any) -> bool:
 
 
 def _readable(text: str) -> str:
-    return _UNSAFE.sub("", text[:_LONGEST_CELL])
+    """Fit text for a cell. An apostrophe keeps a spreadsheet from running it."""
+    text = _UNSAFE.sub("", text[:_LONGEST_CELL])
+    is_formula = text.lstrip().startswith(FORMULA_SIGNS) and parse_number(text) is None
+    return "'" * is_formula + text
 
 
 def _category_texts(described: dict[str, Any]) -> list[str]:

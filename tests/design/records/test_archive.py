@@ -131,6 +131,20 @@ def test_other_programs_can_read_the_file(path):
         )
 
 
+def test_a_spreadsheet_runs_no_label(path):
+    data = FIRMS.assign(**{"@note": "=A1", "code": "-99"})
+    design = mt.randomize(data, ["none", "+cash"], id="id", rng=0)
+    design.save(path)
+    assert_identical(mt.load_design(path).frame, design.frame)
+    with zipfile.ZipFile(path) as archive, archive.open("frame.csv") as member:
+        plain = pd.read_csv(member)
+    assert set(plain["'@note"]) == {"'=A1"} and set(plain.code) == {-99}
+    assert set(plain.arm) == {"none", "'+cash"}
+    assert mt.Design.from_record(plain, design.record).frame.arm.equals(
+        design.frame.arm
+    )
+
+
 def test_the_summary_needs_no_function_of_the_drawing_program(path):
     def squared(values):
         return values**2

@@ -1,6 +1,5 @@
 """Monte Carlo comparison of designs and procedures."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -28,8 +27,6 @@ from mtdesign.planning.study import Procedure, Study, Tally
 T = TypeVar("T")
 
 _CHUNK = 25
-# The checks in `fit` are tests, and raise a few false alarms in any long run.
-_FREQUENT_DOUBTS = 0.2
 _TESTS = {"randomization": "studentized", "randomization-difference": "difference"}
 _MODEL_OPTIONS = (
     "missing",
@@ -245,14 +242,6 @@ def _report_trouble(tally: Tally, n_simulations: int) -> None:
         if n_failed == n_simulations:
             raise DesignError(f"{message}: {reason}")
         warn(f"{message}, and are left out of the figures. The first: {reason}")
-    doubted = Counter(doubt[:2] for doubt in tally.doubts)
-    for design, procedure, message in tally.doubts:
-        n_doubts = doubted.pop((design, procedure), 0)
-        if n_doubts > max(_FREQUENT_DOUBTS * n_simulations, 1):
-            warn(
-                f"fit() warned in {n_doubts:,} of {n_simulations:,} replications of "
-                f"{show(design)} by {show(procedure)}. The first: {message}"
-            )
     if tally.warnings:
         warn(
             f"The replications gave {len(tally.warnings):,} warnings. The first: "

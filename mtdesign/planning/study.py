@@ -39,21 +39,19 @@ class Tally:
 
     `rows` holds, by (design, procedure, term), a tuple for each replication: the
     estimate, the truth, whether the truth and whether zero was rejected, and the
-    interval's length. `doubts` are the warnings of `fit`, and `warnings` all others.
+    interval's length.
     """
 
     rows: dict[tuple[str, str, str], list[tuple[float, ...]]] = field(
         default_factory=dict
     )
     failures: list[tuple[str, str, str]] = field(default_factory=list)
-    doubts: list[tuple[str, str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def add(self, other: "Tally") -> None:
         for key, rows in other.rows.items():
             self.rows.setdefault(key, []).extend(rows)
         self.failures += other.failures
-        self.doubts += other.doubts
         self.warnings += other.warnings
 
 
@@ -132,14 +130,14 @@ class Study:
             try:
                 if key not in models:
                     models[key] = self._model(design, procedure)
-                with collect_warnings() as doubts:
+                # These doubt the standard errors, whose coverage is being measured.
+                with collect_warnings():
                     results = models[key].fit(procedure.cov_type)
                     if self.contrasts is not None:
                         results = results.contrast(self.contrasts)
             except DesignError as error:
                 tally.failures.append((name, label, str(error)))
                 continue
-            tally.doubts += [(name, label, doubt) for doubt in doubts[:1]]
             weighting = self.weightings.index(procedure.options.get("weights"))
             truth = self._truth(results, means[weighting])
             verdicts = self._verdicts(

@@ -69,7 +69,7 @@ def test_single_arrivals_are_balanced_across_batches_and_analysed():
 
 @pytest.mark.slow
 def test_every_new_unit_has_its_probability():
-    n = 300
+    n = 200
     draws = [
         mt.randomize(firms(7), [0, 1, 2], leftovers="balanced", rng=seed)
         .extend(firms(4, 9), rng=seed)

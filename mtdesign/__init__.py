@@ -16,6 +16,7 @@ from mtdesign.blocking.minimax.function_classes import (
 )
 from mtdesign.blocking.minimax.given_blocks import MinimaxAllocation, minimax_allocation
 from mtdesign.blocking.pilot import match_from_pilot
+from mtdesign.data.summary_index import summary_index
 from mtdesign.design.design import Design, load_design
 from mtdesign.design.randomize import randomize
 from mtdesign.errors import (
@@ -32,11 +33,14 @@ from mtdesign.models.tuples import MatchedTuplesModel
 from mtdesign.planning.power import PowerResult, solve_power
 from mtdesign.planning.schemes import Scheme
 from mtdesign.planning.simulation import simulate
+from mtdesign.results.balance import BalanceResults
 from mtdesign.results.experiment import ExperimentResults
+from mtdesign.results.family import FamilyResults, family
 from mtdesign.results.pooling import PooledResults
 from mtdesign.results.randomization import RandomizationResult
 
 __all__ = [
+    "BalanceResults",
     "Blocking",
     "BoundedLinear",
     "ClusterPairsModel",
@@ -46,6 +50,7 @@ __all__ = [
     "DesignError",
     "ExperimentResults",
     "FactorialBlocked",
+    "FamilyResults",
     "FormulaError",
     "Lipschitz",
     "LipschitzIndex",
@@ -64,6 +69,7 @@ __all__ = [
     "__version__",
     "blocking_loss",
     "datasets",
+    "family",
     "load_design",
     "match",
     "match_from_pilot",
@@ -72,4 +78,5 @@ __all__ = [
     "randomize",
     "simulate",
     "solve_power",
+    "summary_index",
 ]

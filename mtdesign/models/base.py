@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from mtdesign._messages import warn
+from mtdesign._typing import Seed
 from mtdesign.data.arrays import ArrayTable, array_formula
 from mtdesign.data.build import build_experiment
 from mtdesign.data.experiment import Experiment
@@ -18,6 +19,7 @@ from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands.compliers import Compliers
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.target import Target
+from mtdesign.results.balance import BalanceResults, run_balance
 from mtdesign.results.experiment import ExperimentResults, fit_and_warn
 
 
@@ -115,6 +117,42 @@ class Model:
         contrasts = Contrasts(arms.effect_names, arms.effects, is_stated=False)
         target = Target(self._analysis, estimand, contrasts)
         return fit_and_warn(self, target, cov_type, use_t)
+
+    def balance(
+        self,
+        on: Any,
+        *,
+        among: str = "assigned",
+        n_resamples: int = 9999,
+        rng: Seed = 0,
+        progress: bool = True,
+    ) -> BalanceResults:
+        """Compare the arms at baseline, and test all the covariates at once.
+
+        Parameters
+        ----------
+        on : str, list of str or DataFrame
+            Terms such as ``"age + income"``, columns of the model's data, or a frame
+            of covariates on its index.
+        among : {"assigned", "respondents"}
+            Everyone who was randomized, or the rows that this model analyses.
+        n_resamples : int, default 9999
+            The number of redrawn assignments. If the design has no more than this, all
+            are enumerated.
+        rng : int, numpy.random.Generator or None, default 0
+            Fixed by default, so that a table is the same each time.
+        progress : bool, default True
+            Show a bar for a long run, on a terminal or in a notebook.
+
+        Returns
+        -------
+        BalanceResults
+
+        References
+        ----------
+        Hansen and Bowers (2008).
+        """
+        return run_balance(self._analysis, on, among, n_resamples, rng, progress)
 
     def __repr__(self) -> str:
         cells = self._analysis.cells

@@ -34,7 +34,9 @@ def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
 
 def plain(label: Any) -> str:
     """Keep matplotlib from reading a user's label as mathematics."""
-    return str(label).replace("$", r"\$")
+    text = str(label).replace("$", r"\$")
+    # A legend leaves out whatever starts with an underscore.
+    return " " + text if text.startswith("_") else text
 
 
 def style(place: int) -> dict[str, Any]:
@@ -138,5 +140,45 @@ def quantile_curves(
     ax.set_xlim(0, 1)
     ax.set_xlabel("Quantile")
     ax.set_ylabel(plain(label))
+    side_legend(ax)
+    return ax
+
+
+def forest(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
+    """Draw `coef`, `ci_lower` and `ci_upper` by (row, term), a colour for each term.
+
+    With `joint_lower` and `joint_upper`, thin lines run on to those limits.
+    """
+    rows, terms = (list(table.index.unique(level)) for level in (0, 1))
+    ax = axes(ax, height=min(1.3 + len(rows) * (0.2 + 0.16 * len(terms)), 20))
+    for place, term in enumerate(terms):
+        found = table.xs(term, level=1).reindex(rows)
+        heights = staggered(len(rows), place, len(terms), 0.6)
+        colour = style(place)["color"]
+        for kind, width in (("joint", 0.9), ("ci", 2.6)):
+            if f"{kind}_lower" in found:
+                limits = found[f"{kind}_lower"], found[f"{kind}_upper"]
+                ax.hlines(heights, *limits, color=colour, linewidth=width)
+        ax.plot(found["coef"], heights, ls="none", label=plain(term), **style(place))
+    label_rows(ax, rows)
+    ax.set_xlabel(plain(label))
+    side_legend(ax)
+    return ax
+
+
+def standardized_differences(
+    differences: pd.DataFrame, reference: str, ax: "Axes | None"
+) -> "Axes":
+    """Draw each arm's column of standardized differences, a row for each covariate."""
+    ax = axes(ax, height=min(1.6 + 0.35 * len(differences), 14))
+    ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1, label="within 0.1")
+    for place, (name, column) in enumerate(differences.items()):
+        label = plain(name) if place < len(COLOURS) else None
+        rows = staggered(len(differences), place, differences.shape[1], 0.4)
+        ax.plot(column, rows, linestyle="none", label=label, **style(place))
+    label_rows(ax, list(differences.index))
+    reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
+    ax.set_xlim(-reach, reach)
+    ax.set_xlabel(f"Difference from {plain(reference)}, in standard deviations")
     side_legend(ax)
     return ax

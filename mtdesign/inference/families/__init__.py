@@ -1,0 +1,1 @@
+"""Several fits of one experiment: their joint covariance and corrected p-values."""

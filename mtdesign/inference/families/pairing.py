@@ -1,0 +1,286 @@
+"""Which units of two fits are the same, or why the two may not be one experiment.
+
+Neither index labels nor the layout prove it: an index can be reset, and two experiments
+can have one shape. So each way to pair the units is judged by the columns that both
+frames hold, and the best must agree on every unit's block and arm.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import first_few, show
+from mtdesign._typing import Floats, Ints
+from mtdesign.data.values import is_missing, is_numeric
+from mtdesign.errors import DesignError
+from mtdesign.inference.families.listing import Listing, as_texts
+
+# A few columns that identify the units are enough to try.
+_MAX_KEYS = 4
+_ONE_FRAME = (
+    "If they are, fit both on one frame, with NaN where an outcome is missing; for "
+    "parts of an experiment use by()."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A column of both frames in common codes, -1 where missing."""
+
+    name: Any
+    first: Ints
+    second: Ints
+    has_fractions: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Verdict:
+    """What the shared columns say of a pairing.
+
+    Attributes
+    ----------
+    partner
+        For each unit of the second fit, its place in the first, or -1.
+    is_stated
+        Whether the user's own labels give the pairing.
+    agree
+        The columns that agree, and that block or arm alone would not make agree.
+    differ
+        The names of those that do not, apart from both fits' own outcomes.
+    """
+
+    partner: Ints
+    is_stated: bool
+    agree: list[_Column]
+    differ: list[Any]
+
+
+def pair_units(first: Listing, second: Listing) -> Ints:
+    """Return each of the second fit's units' place in the first, or -1."""
+    if first.frame.equals(second.frame) and first.labels.equals(second.labels):
+        partner: Ints = np.arange(len(second))
+        _check_assignment(first, second, partner)
+        return partner
+    by_row = list(_shared_columns(first, second))
+    columns = list(_unit_columns(first, second, by_row))
+    best = None
+    for partner, is_stated in _pairings(first, second, columns):
+        if not _overlaps(first, partner):
+            continue
+        verdict = _judge(first, second, columns, partner, is_stated)
+        if best is None or len(verdict.agree) > len(best.agree):
+            best = verdict
+        if best.is_stated and not best.differ and _same_cells(first, second, partner):
+            break
+    if best is None or not (best.is_stated or best.agree):
+        _refuse(first, second, "neither labels nor columns show them to share units")
+    _check_assignment(first, second, best.partner)
+    if first.has_clusters and _same_rows(first, second, best.partner):
+        best = _judge_rows(first, second, by_row, best)
+    if best.differ and not any(map(_is_measured, best.agree)):
+        _refuse(
+            first,
+            second,
+            f"their frames differ in {first_few(best.differ)}, and share no baseline "
+            "measurement",
+        )
+    return best.partner
+
+
+def _refuse(first: Listing, second: Listing, reason: str) -> NoReturn:
+    raise DesignError(
+        f"{show(first.member.name)} and {show(second.member.name)} may not be fits of "
+        f"the same experiment: {reason}. {_ONE_FRAME}"
+    )
+
+
+def _overlaps(first: Listing, partner: Ints) -> bool:
+    """Whether half of the smaller fit's units have a partner."""
+    return bool(2 * np.count_nonzero(partner >= 0) >= min(len(first), len(partner)))
+
+
+def _same_cells(first: Listing, second: Listing, partner: Ints) -> bool:
+    both = partner >= 0
+    return np.array_equal(
+        first.block[partner[both]], second.block[both]
+    ) and np.array_equal(first.arm[partner[both]], second.arm[both])
+
+
+def _check_assignment(first: Listing, second: Listing, partner: Ints) -> None:
+    noun = "cluster" if first.has_clusters else "row"
+    for what in ("block", "arm"):
+        ours, theirs = getattr(first, what), getattr(second, what)
+        moved = (partner >= 0) & (ours[partner] != theirs)
+        if moved.any():
+            labels = first_few(second.labels[moved])
+            _refuse(first, second, f"{noun} {labels} has another {what} in each")
+
+
+# The columns.
+
+
+def _shared_columns(first: Listing, second: Listing) -> Iterator[_Column]:
+    ours, theirs = (
+        frame.columns[~frame.columns.duplicated(keep=False)]
+        for frame in (first.frame, second.frame)
+    )
+    for name in ours.intersection(theirs, sort=False):
+        pair = first.frame[name], second.frame[name]
+        are_numbers = all(map(is_numeric, pair))
+        values = np.concatenate(list(map(_numbers if are_numbers else _texts, pair)))
+        codes = pd.factorize(values)[0]
+        fractions = are_numbers and bool((values[codes >= 0] % 1 > 0).any())
+        yield _Column(name, codes[: len(pair[0])], codes[len(pair[0]) :], fractions)
+
+
+def _numbers(column: pd.Series) -> Floats:
+    """Read finite numbers, without the last digits, which a file may not have kept."""
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    values = np.where(np.isfinite(values), values, np.nan)
+    fraction, exponent = np.frexp(values)
+    rounded = np.ldexp(fraction.astype(np.float32).astype(float), exponent)
+    return np.where(values % 1 == 0, values, rounded)
+
+
+def _texts(column: pd.Series) -> np.ndarray:
+    try:
+        codes, levels = pd.factorize(column)
+        codes = np.where(is_missing(column), -1, codes)
+    except (TypeError, NotImplementedError):  # Cells that hold lists or the like.
+        codes, levels = pd.factorize(column.map(repr))
+    return np.append(as_texts(levels).to_numpy(), np.array([None]))[codes]
+
+
+def _unit_columns(
+    first: Listing, second: Listing, by_row: list[_Column]
+) -> Iterator[_Column]:
+    """Give each unit its value of the columns that do not vary within a unit."""
+    for column in by_row:
+        sides = (first, column.first), (second, column.second)
+        if first.has_clusters and not all(
+            _is_constant(codes, side.unit_of_row) for side, codes in sides
+        ):
+            continue
+        ours, theirs = (codes[side.rows] for side, codes in sides)
+        yield _Column(column.name, ours, theirs, column.has_fractions)
+
+
+def _is_constant(codes: Ints, group: Ints) -> bool:
+    """Whether the known codes are the same within each group."""
+    known = (codes >= 0) & (group >= 0)
+    example = np.zeros(group.max() + 1, dtype=codes.dtype)
+    example[group[known]] = codes[known]
+    return np.array_equal(example[group[known]], codes[known])
+
+
+def _is_measured(column: _Column) -> bool:
+    """Whether two experiments would hardly share these values, as they may a count."""
+    codes = pd.factorize(column.first[column.first >= 0])[0]
+    if column.has_fractions and 2 * codes.max() > len(codes):
+        return True
+    runs = codes[np.append(True, np.diff(codes) != 0)]
+    return not np.array_equal(runs, np.arange(len(runs)) % (codes.max() + 1))
+
+
+# The pairings.
+
+
+def _pairings(
+    first: Listing, second: Listing, columns: list[_Column]
+) -> Iterator[tuple[Ints, bool]]:
+    """Yield the ways to pair the units, and whether labels state each."""
+    has_arrays = first.member.from_arrays or second.member.from_arrays
+    if first.labels.is_unique and second.labels.is_unique:
+        yield first.labels.get_indexer(second.labels), True
+    if first.has_clusters:
+        return
+    if len(first) == len(second):
+        yield np.arange(len(first)), has_arrays or first.labels.equals(second.labels)
+    blocks = np.append(first.block, second.block)
+    arms = np.append(first.arm, second.arm)
+    stacked = [np.append(column.first, column.second) for column in columns]
+    n_keys = 0
+    for codes in stacked:
+        partner = _by_keys([blocks, codes], len(first)) if codes.min() >= 0 else None
+        if partner is not None and _overlaps(first, partner):
+            yield partner, False
+            if (n_keys := n_keys + 1) == _MAX_KEYS:
+                break
+    fixed = [
+        codes
+        for codes, column in zip(stacked, columns, strict=True)
+        if not (first.measures(column.name) and second.measures(column.name))
+    ]
+    # Rows that are alike in all of one frame's columns can stand in for each other.
+    are_whole = len(columns) in (first.frame.shape[1], second.frame.shape[1])
+    for keys, may_tie in ((stacked, are_whole), (fixed, False), ([], False)):
+        partner = _by_keys([blocks, arms, *keys], len(first), may_tie)
+        if partner is not None:
+            yield partner, False
+
+
+def _by_keys(keys: list[Ints], n_first: int, may_tie: bool = False) -> Ints | None:
+    """Pair the units that agree on all keys; None if the keys leave a choice."""
+    joint = np.zeros(len(keys[0]), dtype=np.intp)
+    for codes in keys:
+        joint = pd.factorize(joint * (codes.max() + 2) + codes + 1)[0]
+    ours, theirs = pd.Index(joint[:n_first]), pd.Index(joint[n_first:])
+    if ours.is_unique and theirs.is_unique:
+        return ours.get_indexer(theirs)
+    sizes = [np.bincount(side, minlength=len(joint)) for side in (ours, theirs)]
+    if not may_tie or ((sizes[0] != sizes[1]) & (sizes[0] * sizes[1] > 0)).any():
+        return None
+    turns = [s.to_series().groupby(level=0).cumcount() for s in (ours, theirs)]
+    return _by_keys([joint, np.concatenate(turns)], n_first)
+
+
+def _judge(
+    first: Listing,
+    second: Listing,
+    columns: list[_Column],
+    partner: Ints,
+    is_stated: bool,
+) -> _Verdict:
+    both = partner >= 0
+    sides = [(c, c.first[partner[both]], c.second[both]) for c in columns]
+    groups = second.block[both], second.arm[both]
+    return _Verdict(partner, is_stated, *_compare(first, second, sides, groups))
+
+
+def _compare(
+    first: Listing,
+    second: Listing,
+    sides: list[tuple[_Column, Ints, Ints]],
+    groups: tuple[Ints, Ints],
+) -> tuple[list[_Column], list[Any]]:
+    """Sort columns, each with its paired values, into evidence for and against."""
+    agree, differ = [], []
+    for column, ours, theirs in sides:
+        known = (ours >= 0) & (theirs >= 0)
+        if (ours != theirs)[known].any():
+            if not (first.measures(column.name) and second.measures(column.name)):
+                differ.append(column.name)
+        elif not any(_is_constant(np.where(known, ours, -1), g) for g in groups):
+            agree.append(column)
+    return agree, differ
+
+
+def _same_rows(first: Listing, second: Listing, partner: Ints) -> bool:
+    """Whether two clustered frames have the same rows in the same clusters."""
+    return first.frame.index.equals(second.frame.index) and np.array_equal(
+        first.unit_of_row, np.append(partner, -1)[second.unit_of_row]
+    )
+
+
+def _judge_rows(
+    first: Listing, second: Listing, by_row: list[_Column], verdict: _Verdict
+) -> _Verdict:
+    """Add the evidence of the columns that vary within clusters."""
+    unit = first.unit_of_row
+    groups = np.append(first.block, -1)[unit], np.append(first.arm, -1)[unit]
+    sides = [(column, column.first, column.second) for column in by_row]
+    agree, differ = _compare(first, second, sides, groups)
+    return _Verdict(verdict.partner, True, agree, differ)

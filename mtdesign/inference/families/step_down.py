@@ -1,0 +1,64 @@
+"""Romano and Wolf's (2005) step-down, and its draws from an estimated correlation.
+
+Each statistic is first put on the normal scale through its own p-value. Members may so
+differ in degrees of freedom, and independent ones get Sidak's correction exactly, which
+a multivariate t with one denominator for all would fall short of.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import special
+
+from mtdesign._typing import Floats
+from mtdesign.inference.families.corrections import holm
+from mtdesign.inference.families.covariance import matrix_power
+
+_BATCH_VALUES = 1 << 18
+_TIE_TOLERANCE = 1e-8
+
+
+def step_down(observed: Floats, batches: Iterable[Floats]) -> Floats:
+    """Adjust sizes of statistics by (draws, statistics) batches of them under the null.
+
+    A p-value is the share of draws, the observed one included, whose largest among that
+    statistic and the smaller ones reaches it; then the running maximum.
+    """
+    order = np.argsort(observed, kind="stable")
+    thresholds = observed[order] * (1 - _TIE_TOLERANCE) - _TIE_TOLERANCE
+    reached, n_draws = np.ones(len(order)), 1
+    for batch in batches:
+        largest = np.maximum.accumulate(batch[:, order], axis=1)
+        reached += (largest >= thresholds).sum(axis=0)
+        n_draws += len(batch)
+    adjusted = np.empty(len(order))
+    adjusted[order[::-1]] = np.maximum.accumulate(reached[::-1] / n_draws)
+    return adjusted
+
+
+def _normal_draws(covariance: Floats, n_draws: int, seed: int) -> Iterator[Floats]:
+    errors, rng = np.sqrt(np.diag(covariance)), np.random.default_rng(seed)
+    root = matrix_power(covariance / np.outer(errors, errors), 0.5)
+    batch = max(_BATCH_VALUES // len(root), 1)
+    for start in range(0, n_draws, batch):
+        yield abs(rng.standard_normal((min(batch, n_draws - start), len(root))) @ root)
+
+
+def romano_wolf(pvalues: Floats, covariance: Floats, n_draws: int, seed: int) -> Floats:
+    """Return the step-down p-values of estimates with this covariance."""
+    observed = -special.ndtri(pvalues / 2)
+    adjusted = step_down(observed, _normal_draws(covariance, n_draws, seed))
+    # The exact values lie within these limits, which the draws' noise may overstep.
+    return np.clip(adjusted, pvalues, holm(pvalues))
+
+
+def simultaneous_level(
+    alpha: float, covariance: Floats, n_draws: int, seed: int
+) -> float:
+    """Return the level for each interval at which all cover with chance 1 - alpha."""
+    batches = _normal_draws(covariance, n_draws, seed)
+    largest = np.sort(np.concatenate([batch.max(axis=1) for batch in batches]))
+    # The order statistic beyond which `step_down` rejects its first hypothesis.
+    rank = int(alpha * (n_draws + 1) + 1e-9)
+    level = 2 * special.ndtr(-largest[-rank]) if rank else 0.0
+    return float(np.clip(level, alpha / len(covariance), alpha))

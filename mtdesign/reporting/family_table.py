@@ -1,0 +1,168 @@
+"""A paper's main table: a row for each outcome, and columns for each effect."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mtdesign._messages import arm_text, count
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.cautions import fit_cautions
+from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.estimands.quantiles import Quantiles
+from mtdesign.inference.estimands.relative import Relative
+from mtdesign.inference.families.member import Member
+from mtdesign.inference.families.rows import member_rows
+from mtdesign.reporting.render import PaperTable, Table, alike, small_probability
+
+# More terms than this go on in another panel, to keep within a page's width.
+_TERMS_A_PANEL = 2
+_BY_TERM = ["coef", "std_err", "pvalue", "adjusted_pvalue"]
+_CORRECTIONS = {
+    "romano-wolf": ("Adj. p", "Romano and Wolf's step-down p-value"),
+    "westfall-young": (
+        "Adj. p",
+        "Westfall and Young's p-value, by redrawing the design",
+    ),
+    "holm": ("Adj. p", "Holm's p-value"),
+    "fdr_bh": ("q", "Benjamini and Hochberg's q-value"),
+    "sharpened": ("q", "Anderson's sharpened q-value"),
+}
+
+
+def by_row_and_term(members: Sequence[Member], frame: pd.DataFrame) -> pd.DataFrame:
+    """Index a `summary_frame` by the table's rows and its headings."""
+    headings = [_headings(member) for member in members]
+    # A short heading that is also another term's name would share that term's column.
+    taken = {name for member in members for name in member.target.contrasts.names}
+    labels = []
+    for member, own in zip(members, headings, strict=True):
+        names = member.target.contrasts.names
+        shown = [n if h in taken else h for h, n in zip(own, names, strict=True)]
+        for row in member_rows(member):
+            label = f"{row.outcome} ({row.part})" if row.part else row.outcome
+            labels += [(label, heading) for heading in shown]
+    return frame.set_axis(pd.MultiIndex.from_tuples(labels, names=["outcome", "term"]))
+
+
+def _headings(member: Member) -> list[str]:
+    """Call a model's own effects by their arms, and all others by their names."""
+    arms, contrasts = member.experiment.arms, member.target.contrasts
+    if contrasts.is_stated or arms.factors or "[T." not in contrasts.names[0]:
+        return list(contrasts.names)
+    labels = [arm_text(label) for label in arms.labels.delete(arms.reference)]
+    # A bare number or a truth value would say nothing without its column's name.
+    is_bare = arms.labels.inferred_type != "string"
+    return [f"{arms.name} {label}" if is_bare else label for label in labels]
+
+
+def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> str:
+    are_relative = all(isinstance(m.target.estimand, Relative) for m in members)
+    what = "Relative effect" if are_relative else "Effect"
+    what += " in the control's standard deviations" * standardized
+    level = f"{100 * (1 - alpha):g}%"
+    return f"{what}\n{level} intervals: each alone (thick), all at once (thin)"
+
+
+def main_table(
+    members: Sequence[Member], frame: pd.DataFrame, method: str, draws: int | None
+) -> PaperTable:
+    long = by_row_and_term(members, frame)
+    rows, terms = (list(long.index.unique(level)) for level in (0, 1))
+    first = long[~long.index.get_level_values(0).duplicated()].droplevel(1)
+    by_term = [long.xs(term, level=1)[_BY_TERM].reindex(rows) for term in terms]
+    wide = pd.concat([first[["control_mean", "nobs"]], *by_term], axis=1)
+    wide.columns = pd.MultiIndex.from_tuples(
+        [("control_mean", ""), ("nobs", "")] + [(t, c) for t in terms for c in _BY_TERM]
+    )
+    panels = [
+        _panel(long, terms[start : start + _TERMS_A_PANEL], _CORRECTIONS[method][0])
+        for start in range(0, len(terms), _TERMS_A_PANEL)
+    ]
+    n_tests = int(frame["adjusted_pvalue"].notna().sum())
+    return PaperTable(panels, _notes(members, method, n_tests, draws), wide)
+
+
+def _panel(long: pd.DataFrame, terms: list[str], adjusted: str) -> Table:
+    rows = []
+    for label, part in long.groupby(level=0, sort=False):
+        part = part.droplevel(0)
+        if not part.index.isin(terms).any():
+            continue
+        scale, control = part["std_err"].max(), part["control_mean"].iloc[0]
+        # A relative effect's error says nothing of the mean's decimals.
+        mean = alike([control], min(scale, abs(control)) or scale)
+        row = [label, *mean, str(part["nobs"].iloc[0])]
+        for term in terms:
+            if term in part.index:
+                found = part.loc[term, _BY_TERM].tolist()
+                row += [*alike(found[:2], scale), *map(small_probability, found[2:])]
+            else:
+                row += [""] * len(_BY_TERM)
+        rows.append(row)
+    header = ["", "Control mean", "N", *["Effect", "SE", "p", adjusted] * len(terms)]
+    starts = range(3, len(header), len(_BY_TERM))
+    spans = tuple((t, at, len(_BY_TERM)) for t, at in zip(terms, starts, strict=True))
+    return Table(header, rows, spans=spans, below=tuple(at + 1 for at in starts))
+
+
+def design_sentence(analysis: Analysis) -> str:
+    """Say what was randomized, and within what."""
+    experiment = analysis.experiment
+    design = experiment.design
+    names = ("stratum", "strata") if analysis.is_stratified else ("block", "blocks")
+    return (
+        f"{count(len(design), experiment.unit_noun)} were randomized in "
+        f"{count(design.counts.shape[1], *names)}."
+    )
+
+
+def _listed(covariates: Sequence[str]) -> str:
+    """Name a category once, and not each of its levels."""
+    return ", ".join(dict.fromkeys(name.partition("[T.")[0] for name in covariates))
+
+
+def _facts(member: Member) -> dict[str, str]:
+    experiment, estimand = member.experiment, member.target.estimand
+    options, arms = experiment.options, experiment.arms
+    scale = "" if isinstance(estimand, Differences) else estimand.scale
+    if isinstance(estimand, Quantiles):
+        scale += ", beside the control's quantile"
+    dropped = len(experiment.design.block_labels) - member.analysis.cells.n_blocks
+    return {
+        "Design-based standard errors, in parentheses": member.cov_type,
+        "Control": arm_text(arms.labels[arms.reference])
+        + f" ({', '.join(arms.factors)})" * bool(arms.factors),
+        "Scale": scale,
+        "Take-up": options.takeup or "",
+        "Covariates, in effects and control means": _listed(experiment.covariate_names),
+        "Weights": options.weights or "",
+        "Estimand": experiment.estimand * member.analysis.is_clustered,
+        "Estimator": options.estimator * member.analysis.has_fixed_effects,
+        "Blocks left out": str(dropped or ""),
+    }
+
+
+def _notes(
+    members: Sequence[Member], method: str, n_tests: int, draws: int | None
+) -> list[str]:
+    fullest = max(members, key=lambda member: len(member.experiment.design))
+    notes, facts = [design_sentence(fullest.analysis)], list(map(_facts, members))
+    for key in facts[0]:
+        holders: dict[str, list[str]] = {}
+        for member, own in zip(members, facts, strict=True):
+            holders.setdefault(own[key], []).append(member.name)
+        parts = [
+            value + f" ({', '.join(names)})" * (len(holders) > 1)
+            for value, names in holders.items()
+            if value
+        ]
+        notes += [f"{key}: {'; '.join(parts)}."] * bool(parts)
+    heading, words = _CORRECTIONS[method]
+    notes.append(
+        f"N counts the rows analysed in all arms. {heading} is {words}, over the "
+        f"table's {count(n_tests, 'test')}{f' ({draws:,} draws)' if draws else ''}."
+    )
+    for member in members:
+        cautions = fit_cautions(member.target, member.cov_type)
+        notes += [f"{member.name}: {caution}" for caution in cautions]
+    return notes

@@ -111,7 +111,7 @@ def design_sentence(analysis: Analysis) -> str:
     design = experiment.design
     names = ("stratum", "strata") if analysis.is_stratified else ("block", "blocks")
     return (
-        f"{count(len(design), experiment.unit_noun)} were randomized in "
+        f"The data hold {count(len(design), 'randomized ' + experiment.unit_noun)} in "
         f"{count(design.counts.shape[1], *names)}."
     )
 

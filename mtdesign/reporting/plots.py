@@ -161,6 +161,7 @@ def forest(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
                 ax.hlines(heights, *limits, color=colour, linewidth=width)
         ax.plot(found["coef"], heights, ls="none", label=plain(term), **style(place))
     label_rows(ax, rows)
+    ax.locator_params(axis="x", nbins=7)
     ax.set_xlabel(plain(label))
     side_legend(ax)
     return ax

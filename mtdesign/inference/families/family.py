@@ -75,8 +75,10 @@ class Family:
         return self.errors > 0
 
     @property
-    def _testable_covariance(self) -> Floats:
-        return self.covariance[np.ix_(self._testable, self._testable)]
+    def _correlation(self) -> Floats:
+        covariance = self.covariance[np.ix_(self._testable, self._testable)]
+        df = self.df(list(range(len(self.members))))
+        return step_down.working_correlation(covariance, df)
 
     def adjusted_pvalues(
         self, method: str, n_draws: int, seed: int, advance: Callable[[float], object]
@@ -86,7 +88,7 @@ class Family:
         adjusted, raw = self.pvalues.copy(), self.pvalues[self._testable]
         if len(raw):
             adjusted[self._testable] = (
-                step_down.romano_wolf(raw, self._testable_covariance, n_draws, seed)
+                step_down.romano_wolf(raw, self._correlation, n_draws, seed)
                 if method == "romano-wolf"
                 else _OF_PVALUES[method](raw)
             )
@@ -95,8 +97,7 @@ class Family:
     def simultaneous_level(self, alpha: float, n_draws: int, seed: int) -> float:
         if not self._testable.any():
             return alpha
-        covariance = self._testable_covariance
-        return step_down.simultaneous_level(alpha, covariance, n_draws, seed)
+        return step_down.simultaneous_level(alpha, self._correlation, n_draws, seed)
 
     def limits(self, alpha: float) -> Floats:
         """Return each term's own interval at a level, as (terms, 2)."""

@@ -46,7 +46,7 @@ class Placement:
 
 
 def place_members(members: Sequence[Member]) -> list[Placement]:
-    """Lay out every unit of the blocks that any member analyses."""
+    """Lay out every unit that any member analyses, lost ones in matched blocks too."""
     arms = [_arm_codes(members[0], member) for member in members]
     blocks = _block_codes(members)
     listings = [Listing.of(*parts) for parts in zip(members, blocks, arms, strict=True)]
@@ -56,20 +56,21 @@ def place_members(members: Sequence[Member]) -> list[Placement]:
         for member, codes in zip(members, blocks, strict=True)
     ]
     used = np.unique(np.concatenate(analysed))
-    shape = len(arms[0]), max(codes.max() for codes in blocks) + 1
-
-    cell = np.zeros(max(each.max() for each in ids) + 1, dtype=np.intp)
-    for listing, each in zip(listings, ids, strict=True):
-        cell[each] = listing.arm * shape[1] + listing.block
-    counts = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
-    for member, own_arms, own_blocks in zip(members, arms, blocks, strict=True):
-        where = own_arms[:, None], own_blocks
-        counts[where] = np.maximum(counts[where], member.experiment.design.counts)
-    counts[:, np.setdiff1d(np.arange(shape[1]), used)] = 0
-    slot = _slots(cell, _ranks(listings, ids, len(cell)), counts.ravel())
-
     places = [np.searchsorted(used, codes) for codes in analysed]
-    cells = Cells(counts[:, used], _block_order(members, places, len(used)))
+
+    # Units that no member analyses share one cell past the last.
+    n_cells = len(arms[0]) * len(used)
+    cell = np.full(max(each.max() for each in ids) + 1, n_cells)
+    for listing, each in zip(listings, ids, strict=True):
+        own = listing.arm * len(used) + np.searchsorted(used, listing.block)
+        cell[each[listing.is_analysed]] = own[listing.is_analysed]
+    counts = np.bincount(cell, minlength=n_cells + 1)[:-1].reshape(-1, len(used))
+    for member, own_arms, own_blocks in zip(members, arms, places, strict=True):
+        where = own_arms[:, None], own_blocks
+        counts[where] = np.maximum(counts[where], member.experiment.units.counts)
+    slot = _slots(cell, _ranks(listings, ids, len(cell)), np.append(counts, 0))
+
+    cells = Cells(counts, _block_order(members, places, len(used)))
     return [
         Placement(cells, own_arms, own_blocks, _own_slots(listing, slot[each]))
         for listing, each, own_arms, own_blocks in zip(
@@ -158,7 +159,7 @@ def _ranks(listings: list[Listing], ids: list[Ints], n_units: int) -> Ints:
 
 
 def _slots(cell: Ints, ranks: Ints, counts: Ints) -> Ints:
-    """Give each unit a slot of its cell. Those of unused blocks are never looked up."""
+    """Give each unit a slot of its cell, in the order of their ranks."""
     order = np.lexsort((ranks, cell))
     in_cell = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
     slot = np.empty(len(cell), dtype=np.intp)

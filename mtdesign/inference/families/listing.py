@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._typing import Ints
+from mtdesign._typing import Bools, Ints
 from mtdesign.data.labels import label_text
 from mtdesign.inference.families.member import Member
 
@@ -63,6 +63,11 @@ class Listing:
     def has_clusters(self) -> bool:
         """Whether units have labels of their own; cluster(size=) alone gives none."""
         return bool(self.member.experiment.cluster_name)
+
+    @cached_property
+    def is_analysed(self) -> Bools:
+        kept = self.member.experiment.in_analysis
+        return np.ones(len(self), dtype=bool) if kept is None else kept[self.units]
 
     @cached_property
     def labels(self) -> pd.Index:

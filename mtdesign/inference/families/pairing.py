@@ -78,8 +78,8 @@ def pair_units(first: Listing, second: Listing) -> Ints:
     if best is None or not (best.is_stated or best.agree):
         _refuse(first, second, "neither labels nor columns show them to share units")
     _check_assignment(first, second, best.partner)
-    if first.has_clusters and _same_rows(first, second, best.partner):
-        best = _judge_rows(first, second, by_row, best)
+    if first.has_clusters:
+        best = _with_rows(first, second, by_row, best)
     if best.differ and not any(map(_is_measured, best.agree)):
         _refuse(
             first,
@@ -268,19 +268,25 @@ def _compare(
     return agree, differ
 
 
-def _same_rows(first: Listing, second: Listing, partner: Ints) -> bool:
-    """Whether two clustered frames have the same rows in the same clusters."""
-    return first.frame.index.equals(second.frame.index) and np.array_equal(
-        first.unit_of_row, np.append(partner, -1)[second.unit_of_row]
-    )
-
-
-def _judge_rows(
+def _with_rows(
     first: Listing, second: Listing, by_row: list[_Column], verdict: _Verdict
 ) -> _Verdict:
-    """Add the evidence of the columns that vary within clusters."""
-    unit = first.unit_of_row
+    """Judge clusters by all their columns, if index labels pair their rows as well.
+
+    Otherwise the frames hold different people of the same clusters, as is usual.
+    """
+    ours, theirs = (side.frame.index.to_flat_index() for side in (first, second))
+    if ours.equals(theirs):
+        rows = np.arange(len(ours))
+    elif ours.is_unique:
+        rows = ours.get_indexer(theirs)
+    else:
+        return verdict
+    both = rows >= 0
+    unit = first.unit_of_row[rows[both]]
+    paired = np.append(verdict.partner, -1)[second.unit_of_row[both]]
+    if 2 * both.sum() < min(len(ours), len(theirs)) or (unit != paired).any():
+        return verdict
     groups = np.append(first.block, -1)[unit], np.append(first.arm, -1)[unit]
-    sides = [(column, column.first, column.second) for column in by_row]
-    agree, differ = _compare(first, second, sides, groups)
-    return _Verdict(verdict.partner, True, agree, differ)
+    sides = [(c, c.first[rows[both]], c.second[both]) for c in by_row]
+    return _Verdict(verdict.partner, True, *_compare(first, second, sides, groups))

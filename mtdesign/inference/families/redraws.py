@@ -148,12 +148,20 @@ def _problem(
 ) -> Problem:
     """Move a sample's estimator to the common cells, where the others weigh nothing."""
     own = analysis.estimators[sample]
-    weight = placement.units(own.weight)
+    weight, values = placement.units(own.weight), np.vstack([column, own.covariates])
+    is_padded = placement.cells.counts[:, placement.blocks].sum() > own.cells.n_units
+    if analysis.is_stratified and is_padded:
+        # The fit compares respondents within strata. Among units of no weight that
+        # takes the strata's means out first, which no assignment changes.
+        bases = own.weight if own.exposure is None else own.exposure
+        values[:1] = _within_blocks(own.cells, values[:1], bases)
+        values[1:] = _within_blocks(own.cells, values[1:], own.weight)
+    values = placement.units(values)
     estimator = replace(
         own,
         cells=placement.cells,
         weight=weight,
-        covariates=placement.units(own.covariates),
+        covariates=values[1:],
         pools_weights=own.pools_weights and bool(weight.all()),
         exposure=None,
     )
@@ -162,10 +170,17 @@ def _problem(
     return Problem(
         estimator,
         analysis.form("contrast"),
-        placement.units(column[None]),
+        values[:1],
         contrasts,
         None if own.exposure is None else placement.units(own.exposure[None]),
     )
+
+
+def _within_blocks(cells: Cells, totals: Floats, weight: Floats) -> Floats:
+    if len(totals) == 0:
+        return totals
+    centred = totals - weight * totals.sum(axis=-1, keepdims=True) / weight.sum()
+    return centred - cells.per_block(cells.block_means(centred))
 
 
 def _slot_order(members: Sequence[Member], placements: Sequence[Placement]) -> Ints:

@@ -16,6 +16,8 @@ from mtdesign.inference.families.covariance import matrix_power
 
 _BATCH_VALUES = 1 << 18
 _TIE_TOLERANCE = 1e-8
+# Set by simulating t statistics with Wishart covariances of 6 to 40 degrees of freedom.
+_SHRINKAGE = 3
 
 
 def step_down(observed: Floats, batches: Iterable[Floats]) -> Floats:
@@ -36,29 +38,43 @@ def step_down(observed: Floats, batches: Iterable[Floats]) -> Floats:
     return adjusted
 
 
-def _normal_draws(covariance: Floats, n_draws: int, seed: int) -> Iterator[Floats]:
-    errors, rng = np.sqrt(np.diag(covariance)), np.random.default_rng(seed)
-    root = matrix_power(covariance / np.outer(errors, errors), 0.5)
+def working_correlation(covariance: Floats, df: float | None) -> Floats:
+    """Return the correlation to draw from, weakened where it rests on few blocks.
+
+    Its noise passes for dependence, and each t has its own denominator, so the estimate
+    itself corrects too little, by a term in 1 / df. Mixing in its cube leaves 0 and ±1
+    as they are, and the matrix semi-definite.
+    """
+    errors = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(errors, errors)
+    share = 0 if df is None else min(_SHRINKAGE / df, 1)
+    return (1 - share) * correlation + share * correlation**3
+
+
+def _normal_draws(correlation: Floats, n_draws: int, seed: int) -> Iterator[Floats]:
+    root, rng = matrix_power(correlation, 0.5), np.random.default_rng(seed)
     batch = max(_BATCH_VALUES // len(root), 1)
     for start in range(0, n_draws, batch):
         yield abs(rng.standard_normal((min(batch, n_draws - start), len(root))) @ root)
 
 
-def romano_wolf(pvalues: Floats, covariance: Floats, n_draws: int, seed: int) -> Floats:
-    """Return the step-down p-values of estimates with this covariance."""
+def romano_wolf(
+    pvalues: Floats, correlation: Floats, n_draws: int, seed: int
+) -> Floats:
+    """Return the step-down p-values of statistics with this correlation."""
     observed = -special.ndtri(pvalues / 2)
-    adjusted = step_down(observed, _normal_draws(covariance, n_draws, seed))
+    adjusted = step_down(observed, _normal_draws(correlation, n_draws, seed))
     # The exact values lie within these limits, which the draws' noise may overstep.
     return np.clip(adjusted, pvalues, holm(pvalues))
 
 
 def simultaneous_level(
-    alpha: float, covariance: Floats, n_draws: int, seed: int
+    alpha: float, correlation: Floats, n_draws: int, seed: int
 ) -> float:
     """Return the level for each interval at which all cover with chance 1 - alpha."""
-    batches = _normal_draws(covariance, n_draws, seed)
+    batches = _normal_draws(correlation, n_draws, seed)
     largest = np.sort(np.concatenate([batch.max(axis=1) for batch in batches]))
     # The order statistic beyond which `step_down` rejects its first hypothesis.
     rank = int(alpha * (n_draws + 1) + 1e-9)
     level = 2 * special.ndtr(-largest[-rank]) if rank else 0.0
-    return float(np.clip(level, alpha / len(covariance), alpha))
+    return float(np.clip(level, alpha / len(correlation), alpha))

@@ -8,7 +8,8 @@ A cell holds if, allowing for Monte Carlo error, its first effect has
 - a spread at most 1.1 times the unadjusted fit's, which halves when the sample is four
   times as large;
 - with the other effects, an F test of size 2.5% to 7%;
-- default `exact` intervals that cover at least 92%, and are at most 1.3 times too wide.
+- default `exact` intervals that, where they bring no warning, cover at least 92% and
+  are at most 1.3 times too wide.
 
 A cell that does not hold must warn in nine draws of ten. A notice of lost or pooled
 units is no such warning, and one about `exact` excuses only the last point. The script
@@ -127,6 +128,15 @@ def _outside(draws, low, high):
     return len(draws) > 0 and not low - slack[0] <= draws.mean() <= high + slack[1]
 
 
+def _default_misleads(draws, spread, slack):
+    """Judge `exact` on the draws in which it did not warn, unless they are few."""
+    quiet = draws[draws.default_warns == 0]
+    if len(quiet) <= 0.1 * len(draws):
+        return False
+    too_wide = quiet.default_std_err.median() / spread > 1.3 * (1 + slack / np.sqrt(2))
+    return too_wide or _outside(quiet.default_covers, 0.92, 1)
+
+
 def judge(draws, smaller=None, conservative=False):
     """Judge one size's draws; `smaller` holds those of a quarter of the sample."""
     n, spread = draws.error.count(), draws.error.std()
@@ -161,10 +171,7 @@ def judge(draws, smaller=None, conservative=False):
     faults = [
         name for name, fails in checks.items() if fails and not figures["warned"] >= 0.9
     ]
-    too_wide = figures["`exact`: std err / spread"] > 1.3 * (1 + slack / np.sqrt(2))
-    if (too_wide or _outside(draws.default_covers, 0.92, 1)) and figures[
-        "`exact`: warned"
-    ] < 0.9:
+    if _default_misleads(draws, spread, slack):
         faults.append("default")
     return Verdict(figures, faults + ["refused"] * bool(n < 0.95 * len(draws)))
 

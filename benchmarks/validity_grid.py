@@ -139,6 +139,7 @@ class Cell:
         options = {"factors": ["a", "b"]} if self.design == "factorial" else {}
         options |= {"takeup": "took"} if self.has("take-up") else {}
         options |= {"weights": "w"} if self.has("weights") else {}
+        options["incomplete"] = "drop"  # Attrition can empty an arm of a small stratum.
         formula = f"{outcome} ~ {' + '.join(terms)}"
         return DESIGNS[self.design][0].from_formula(formula, frame, **options)
 

@@ -22,22 +22,22 @@ def shares_differ(counts: Ints, *, strict: bool = True) -> bool:
     return bool(((gap > tolerance) | ((gap > -1e-12) & (spread > 0.2))).any())
 
 
-def beyond_chance(counts: Ints) -> bool:
+def beyond_chance(counts: Ints, level: float = 0.01) -> bool:
     """Whether the shares differ by more than one coin for all blocks would explain."""
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     statistic = ((counts - expected) ** 2 / expected).sum()
     df = (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    return bool(df and special.chdtrc(df, statistic) < 0.001)
+    return bool(df and special.chdtrc(df, statistic) < level)
 
 
 def coin_share(experiment: Experiment) -> float:
     """Return tau: how much of a coin's imbalance the strata's counts show.
 
     Fixed counts that lose a share of their units at random have that share of it.
-    Shares that differ by design are outside the paper's theory, and get no such term.
+    Shares that plainly differ by design are outside the paper's theory, and get none.
     """
     counts = experiment.units.counts
-    if not shares_differ(counts) or beyond_chance(counts):
+    if not shares_differ(counts) or beyond_chance(counts, 0.001):
         return 0.0
     if shares_differ(experiment.design.counts):
         return 1.0

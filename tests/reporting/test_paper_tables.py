@@ -3,8 +3,10 @@
 import csv
 import io
 import re
+import runpy
 import shutil
 import subprocess
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -144,3 +146,17 @@ def test_numbers_take_their_decimals_from_the_error():
     assert alike([1234.567, -0.001, np.nan], 12.3) == ["1234.6", "0.0", "n/a"]
     assert alike([0.00012345], 0.0002) == ["0.000123"]
     assert alike([3e-9], 1e-9) == ["3.00e-09"]
+
+
+@pytest.mark.slow
+def test_the_example_writes_the_manuals_table(tmp_path, monkeypatch, capsys):
+    docs = Path(__file__).resolve().parents[2] / "docs"
+    monkeypatch.chdir(tmp_path)
+    quietly(runpy.run_path, str(docs / "examples" / "paper_tables.py"))
+    shown = (docs / "paper-tables.md").read_text("utf-8").split("```text\n")[1]
+    lines = shown.partition("```")[0].splitlines()
+    printed = capsys.readouterr().out
+    # The corrected p-values come from draws, whose stream NumPy may change.
+    assert all(line[:50] in printed for line in lines)
+    written = {path.name for path in tmp_path.iterdir()}
+    assert written == {"balance.tex", "attrition.csv", "main.tex", "effects.png"}

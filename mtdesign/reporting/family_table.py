@@ -55,9 +55,12 @@ def _headings(member: Member) -> list[str]:
     return [f"{arms.name} {label}" if is_bare else label for label in labels]
 
 
+def _is_relative(member: Member) -> bool:
+    return isinstance(member.target.estimand, Relative)
+
+
 def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> str:
-    are_relative = all(isinstance(m.target.estimand, Relative) for m in members)
-    what = "Relative effect" if are_relative else "Effect"
+    what = "Relative effect" if all(map(_is_relative, members)) else "Effect"
     what += " in the control's standard deviations" * standardized
     level = f"{100 * (1 - alpha):g}%"
     return f"{what}\n{level} intervals: each alone (thick), all at once (thin)"
@@ -66,7 +69,8 @@ def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> s
 def main_table(
     members: Sequence[Member], frame: pd.DataFrame, method: str, draws: int | None
 ) -> PaperTable:
-    long = by_row_and_term(members, frame)
+    is_relative = [_is_relative(m) for m in members for _ in m.estimate.names]
+    long = by_row_and_term(members, frame.assign(is_relative=is_relative))
     rows, terms = (list(long.index.unique(level)) for level in (0, 1))
     first = long[~long.index.get_level_values(0).duplicated()].droplevel(1)
     by_term = [long.xs(term, level=1)[_BY_TERM].reindex(rows) for term in terms]
@@ -89,8 +93,8 @@ def _panel(long: pd.DataFrame, terms: list[str], adjusted: str) -> Table:
         if not part.index.isin(terms).any():
             continue
         scale, control = part["std_err"].max(), part["control_mean"].iloc[0]
-        # A relative effect's error says nothing of the mean's decimals.
-        mean = alike([control], min(scale, abs(control)) or scale)
+        # A relative effect's error is a share of the mean.
+        mean = alike([control], scale * control if part["is_relative"].any() else scale)
         row = [label, *mean, str(part["nobs"].iloc[0])]
         for term in terms:
             if term in part.index:

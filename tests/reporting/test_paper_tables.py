@@ -81,6 +81,14 @@ def test_subgroups_and_quantiles_get_rows_and_the_notes_tell_members_apart():
         assert fact in table.extra_txt
 
 
+def test_an_indexs_control_mean_is_printed_as_zero():
+    data = outcomes(PAIRS)
+    data["all"] = mt.summary_index(data, ["y", "u"], reference=data.arm == 0)
+    assert re.search(
+        r"\nall,0\.0+,60,", mt.family([fit(data, "all")]).summary().as_csv()
+    )
+
+
 def test_many_terms_go_on_in_panels():
     data = outcomes([(1,) * 8] * 10).eval("a = arm // 4\nb = arm // 2 % 2\nc = arm % 2")
     build = mt.FactorialBlocked.from_formula

@@ -22,8 +22,8 @@ _PATIENCE = 5_000_000
 # Kernels allocate nothing, so they can go without counting references, which is slow.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
-# Functions that Numba has yet to be told of, each with the body to compile for it.
-_pending: list[tuple[Callable[..., Any], Callable[..., Any]]] = []
+# Functions that Numba has yet to be told of, with their bodies' makers and options.
+_pending: list[tuple[Callable[..., Any], Callable[[], Any], dict[str, Any]]] = []
 _lock = threading.Lock()
 _interpreted_steps = 0
 
@@ -33,11 +33,23 @@ def kernel(function: Function) -> Function:
     return compiled_as(function)(function)
 
 
+def rough_kernel(function: Function) -> Function:
+    """Make a kernel whose last digits do not matter, so it may add in any order."""
+    return compiled_by(lambda: function, fastmath=True)(function)
+
+
 def compiled_as(body: Callable[..., Any]) -> Callable[[Function], Function]:
     """Let compiled code call a function, and run `body` in its place."""
+    return compiled_by(lambda: body)
+
+
+def compiled_by(
+    make: Callable[[], Any], **options: Any
+) -> Callable[[Function], Function]:
+    """Do the same with a body that cannot be made before Numba is imported."""
 
     def register(function: Function) -> Function:
-        _pending.append((function, body))
+        _pending.append((function, make, options))
         return function
 
     return register
@@ -63,9 +75,9 @@ def machine_code(function: Any) -> Callable[..., Any]:
 
     with _lock:
         while _pending:
-            known, body = _pending[-1]
-            options = _OPTIONS | {"forceinline": True}
-            overload(known, jit_options=options, strict=False)(_giving(body))
+            known, make, options = _pending[-1]
+            options = _OPTIONS | {"forceinline": True} | options
+            overload(known, jit_options=options, strict=False)(_giving(make()))
             _pending.pop()
     # Numba's cache watches the entry's own file, but not those of the kernels it calls.
     entry = FunctionType(function.__code__, function.__globals__)

@@ -130,7 +130,7 @@ def _with_rules(points: Floats, rules: Rules) -> Floats:
 
 
 def _split(points: Floats) -> tuple[Ints, Ints, Ints, Ints]:
-    """Halve each box's longest side, level by level, down to the leaves.
+    """Cut each box across its longest side, level by level, down to the leaves.
 
     Returns an order of the points, and each node's first child and run of that order.
     """
@@ -156,12 +156,18 @@ def _cut(points: Floats, order: Ints, starts: Ints, stops: Ints) -> Ints:
     few = points[order[np.linspace(starts, stops - 1, LEAF // 2).astype(int)]]
     axis = np.ptp(few, axis=0).argmax(axis=1)
     run, offsets = np.repeat(runs, sizes), np.cumsum(sizes) - sizes
-    within = np.arange(len(run)) - offsets[run]
-    places = starts[run] + within
+    before = np.arange(len(run)) - offsets[run]
+    places = starts[run] + before
     values = points[order[places], axis[run]]
     low, high = (f.reduceat(values, offsets) for f in (np.minimum, np.maximum))
-    middle = low / 2 + high / 2
-    is_even = (middle <= low) | (middle >= high)
-    is_high = np.where(is_even[run], 2 * within >= sizes[run], values > middle[run])
-    order[places] = order[places][np.argsort(2 * run + is_high, kind="stable")]
-    return stops - np.add.reduceat(is_high, offsets, dtype=int)
+    shares = (values - low[run]) / np.where(low < high, high - low, 1)[run]
+    ranking = np.argsort(2 * run + shares)
+    order[places] = order[places][ranking]
+    # A gap that parts many points from many others is the place to cut. Without one,
+    # the cut goes near the middle, where it leaves the leaves full.
+    parted = np.diff(shares[ranking], prepend=0) * np.minimum(
+        before, sizes[run] - before
+    )
+    most = np.maximum.reduceat(parted, offsets)
+    at_gap = np.maximum.reduceat(before * (parted == most[run]), offsets)
+    return starts + np.where(most > 4, at_gap, (sizes + LEAF) // (2 * LEAF) * LEAF)

@@ -4,11 +4,12 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 from mtdesign._typing import Floats, Ints
-from mtdesign.matching.compiled import kernel
+from mtdesign.matching.compiled import kernel, rough_kernel
 from mtdesign.matching.partners.boxes import LEAF, Boxes
+from mtdesign.matching.partners.lanes import lowest_bit, within
 
-# Bounds are lowered by this factor, so that rounding cannot make them too high.
-_SAFE = 1 - 1e-12
+# Each term of a bound is eased by this share, so that rounding can hide no partner.
+EASE = 1e-12
 
 
 class Prices(NamedTuple):
@@ -17,10 +18,11 @@ class Prices(NamedTuple):
     is_pricing: bool
     # By leaf and column. `slot` is the point's row in the answer, or -1.
     potential: Floats
+    eased: Floats
     place: Ints
     slot: Ints
     # By node.
-    most_potential: Floats
+    most_eased: Floats
     last_place: Ints
     # least_shared[level, i] is the least that neighbours share from place i to
     # i + 2 ** level, and level_of[m] is the highest level that spans at most m places.
@@ -33,9 +35,11 @@ class Answer(NamedTuple):
 
     partner: Ints
     cost: Floats
+    # Nodes to visit, and their distances less their greatest potentials.
     stack: Ints
-    gaps: Floats
-    bar: Floats
+    bounds: Floats
+    # By column: how far a partner of no potential may be, and squared distances.
+    reach: Floats
     to_box: Floats
     to_point: Floats
 
@@ -43,178 +47,149 @@ class Answer(NamedTuple):
 @kernel
 def search_leaves(boxes: Boxes, prices: Prices, answer: Answer, leaves: Ints) -> None:
     """Answer the question for the points of these leaves."""
-    stack, gaps = answer.stack, answer.gaps
+    stack, bounds = answer.stack, answer.bounds
     for leaf in leaves:
         home, first = boxes.node[leaf], len(prices.level_of)
         for column in range(LEAF):
-            slot = prices.slot[leaf, column]
-            # A partner must cost no more than this bar to be of interest.
-            answer.bar[column] = -inf if slot < 0 else answer.cost[slot, -1]
-            first = min(first, prices.place[leaf, column])
-        stack[0], gaps[0], height = 0, 0.0, 1
-        radius = _radius(prices, answer, leaf)
+            answer.reach[column] = -inf
+            if prices.slot[leaf, column] >= 0:
+                _update_reach(prices, answer, leaf, column)
+                first = min(first, prices.place[leaf, column])
+        stack[0], bounds[0], height, radius = 0, -inf, 1, _greatest(answer.reach)
         while height:
             height -= 1
-            node = stack[height]
-            bound = gaps[height] - prices.most_potential[node]
+            node, bound = stack[height], bounds[height]
             if bound > radius or _is_forbidden(boxes, home, node):
                 continue
-            last = prices.last_place[node]
-            if prices.is_pricing and (
-                last <= first or bound + 2 * _shared(prices, first, last) > radius
-            ):
+            if bound + _credit(prices, first, prices.last_place[node]) > radius:
                 continue
             near = boxes.child[node]
             if near < 0:
-                _visit(boxes, prices, answer, leaf, ~near)
-                radius = _radius(prices, answer, leaf)
+                if _visit(boxes, prices, answer, leaf, ~near):
+                    radius = _greatest(answer.reach)
                 continue
-            far = near + 1
-            to_near, to_far = _gap(boxes, home, near), _gap(boxes, home, far)
-            if (
-                to_far - prices.most_potential[far]
-                < to_near - prices.most_potential[near]
-            ):
-                near, far, to_near, to_far = far, near, to_far, to_near
-            stack[height], stack[height + 1] = far, near
-            gaps[height], gaps[height + 1] = to_far, to_near
-            height += 2
+            for side in range(2):
+                stack[height] = near + side
+                gap = _gap(boxes.low, boxes.high, home, near + side)
+                bounds[height] = gap - prices.most_eased[near + side]
+                height += 1
+            if bounds[height - 2] < bounds[height - 1]:
+                stack[height - 2], stack[height - 1] = near + 1, near
+                bounds[height - 2], bounds[height - 1] = (
+                    bounds[height - 1],
+                    bounds[height - 2],
+                )
 
 
 @kernel
-def _radius(prices: Prices, answer: Answer, leaf: int) -> float:
-    """Return how far any of the leaf's points could reach for one of no potential."""
-    radius = -inf
-    for column in range(LEAF):
-        if answer.bar[column] > -inf:
-            bar, potential = answer.bar[column], prices.potential[leaf, column]
-            radius = max(
-                radius, bar + potential + (1 - _SAFE) * (abs(bar) + abs(potential))
-            )
-    return radius
-
-
-@kernel
-def _gap(boxes: Boxes, a: int, b: int) -> float:
-    low, high, total = boxes.low, boxes.high, 0.0
-    for axis in range(low.shape[1]):
-        total += (
-            max(low[a, axis] - high[b, axis], low[b, axis] - high[a, axis], 0.0) ** 2
-        )
-    return sqrt(total) * _SAFE
-
-
-@kernel
-def _shared(prices: Prices, first: int, last: int) -> float:
-    """Return the duals of the blossoms that hold the points at both places."""
-    level = prices.level_of[last - first]
-    if level >= len(prices.least_shared):
-        return 0.0
-    table = prices.least_shared
-    return min(table[level, first], table[level, last - (1 << level)])
-
-
-@kernel
-def _visit(boxes: Boxes, prices: Prices, answer: Answer, leaf: int, other: int) -> None:
-    """Compare with the other leaf's points those of the leaf that reach its box."""
-    node, squares, turned = boxes.node[other], answer.to_box, boxes.turned
-    for column in range(len(squares)):
-        squares[column] = 0.0
-    for axis in range(turned.shape[1]):
-        low, high = boxes.low[node, axis], boxes.high[node, axis]
-        for column in range(len(squares)):
-            value = turned[leaf, axis, column]
-            squares[column] += max(low - value, value - high, 0.0) ** 2
-    most, last = prices.most_potential[node], prices.last_place[node]
-    for column in range(len(squares)):
-        squares[column] = (
-            sqrt(squares[column]) * _SAFE - prices.potential[leaf, column] - most
-        )
-    for column in range(boxes.size[leaf]):
-        if squares[column] > answer.bar[column]:
+def _visit(boxes: Boxes, prices: Prices, answer: Answer, leaf: int, other: int) -> bool:
+    """Offer the other leaf to the points that reach it. Tell if any took a partner."""
+    node, reach, eased = boxes.node[other], answer.reach, prices.eased[other]
+    most, last, took = prices.most_eased[node], prices.last_place[node], False
+    low, high = boxes.low[node], boxes.high[node]
+    columns = within(boxes.turned[leaf], low, high, reach, most, answer.to_box)
+    while columns:
+        column, columns = lowest_bit(columns), columns & (columns - 1)
+        spare = reach[column] - _credit(prices, prices.place[leaf, column], last)
+        if sqrt(answer.to_box[column]) > spare + most:
             continue
-        place, credit = prices.place[leaf, column], 0.0
-        if prices.is_pricing:
-            if last <= place:
-                continue
-            credit = 2 * _shared(prices, place, last)
-        if squares[column] + credit <= answer.bar[column]:
-            _compare(boxes, prices, answer, leaf, column, other, credit)
+        point = boxes.exact[leaf, :, column]
+        hits = within(boxes.exact[other], point, None, eased, spare, answer.to_point)
+        while hits:
+            j, hits = lowest_bit(hits), hits & (hits - 1)
+            if j < boxes.size[other]:
+                took |= _offer(boxes, prices, answer, (leaf, column), (other, j))
+    return took
 
 
 @kernel
-def _compare(
-    boxes: Boxes,
-    prices: Prices,
-    answer: Answer,
-    leaf: int,
-    column: int,
-    other: int,
-    credit: float,
-) -> None:
-    """Offer one point all those of a leaf, whose shared duals are at least `credit`."""
-    # Squares are summed axis by axis, as SciPy sums them, so ties fall the same way.
-    costs, exact = answer.to_point, boxes.exact
-    for j in range(len(costs)):
-        costs[j] = 0.0
-    for axis in range(exact.shape[1]):
-        value = exact[leaf, axis, column]
-        for j in range(len(costs)):
-            costs[j] += (value - exact[other, axis, j]) ** 2
-    potential, place = prices.potential[leaf, column], prices.place[leaf, column]
-    for j in range(len(costs)):
-        costs[j] = sqrt(costs[j]) - potential - prices.potential[other, j]
-    bar, slot = answer.bar[column], prices.slot[leaf, column]
-    for j in range(boxes.size[other]):
-        if costs[j] + credit > bar:
-            continue
-        cost, partner = costs[j], prices.place[other, j]
-        if partner == place or (prices.is_pricing and partner < place):
-            continue
-        if not _allows(boxes, boxes.members[leaf, column], boxes.members[other, j]):
-            continue
-        if prices.is_pricing:
-            cost += 2 * _shared(prices, place, partner)
-        if cost <= bar:
-            _insert(answer, slot, place, partner, cost)
-            bar = answer.bar[column] = answer.cost[slot, -1]
-
-
-@kernel
-def _insert(answer: Answer, slot: int, place: int, partner: int, cost: float) -> None:
+def _offer(
+    boxes: Boxes, prices: Prices, answer: Answer, u: tuple[int, int], v: tuple[int, int]
+) -> bool:
+    """Give v its rank among the partners of u, if it earns one."""
+    place, partner, slot = prices.place[u], prices.place[v], prices.slot[u]
+    if partner == place or (prices.is_pricing and partner < place):
+        return False
+    if _are_parted(boxes, boxes.members[u], boxes.members[v]):
+        return False
+    cost = sqrt(answer.to_point[v[1]]) - prices.potential[u] - prices.potential[v]
+    if prices.is_pricing:
+        cost += 2 * _shared(prices, place, partner)
     costs, partners, k = answer.cost, answer.partner, answer.cost.shape[1]
-    rank, key = k, (cost, abs(partner - place), partner)
-    while rank:
+    rank = k
+    while rank and cost <= costs[slot, rank - 1]:
         ahead = partners[slot, rank - 1]
-        if (costs[slot, rank - 1], abs(ahead - place), ahead) < key:
+        if cost == costs[slot, rank - 1] and (abs(ahead - place), ahead) < (
+            abs(partner - place),
+            partner,
+        ):
             break
         if rank < k:
             costs[slot, rank], partners[slot, rank] = costs[slot, rank - 1], ahead
         rank -= 1
     if rank < k:
         costs[slot, rank], partners[slot, rank] = cost, partner
+        _update_reach(prices, answer, u[0], u[1])
+    return rank < k
+
+
+@kernel
+def _update_reach(prices: Prices, answer: Answer, leaf: int, column: int) -> None:
+    worst = answer.cost[prices.slot[leaf, column], -1]
+    answer.reach[column] = worst + EASE * abs(worst) + prices.eased[leaf, column]
+
+
+@kernel
+def _greatest(values: Floats) -> float:
+    result = -inf
+    for value in values:
+        result = max(result, value)
+    return result
+
+
+@rough_kernel
+def _gap(low: Floats, high: Floats, a: int, b: int) -> float:
+    """Return the distance between two boxes."""
+    total = 0.0
+    for axis in range(low.shape[1]):
+        gap = max(low[a, axis] - high[b, axis], low[b, axis] - high[a, axis], 0.0)
+        total += gap * gap
+    return sqrt(total)
+
+
+@kernel
+def _credit(prices: Prices, first: int, last: int) -> float:
+    """Return the least that blossoms add to a cost between these two places."""
+    if not prices.is_pricing:
+        return 0.0
+    return 2 * (1 - EASE) * _shared(prices, first, last) if first < last else inf
+
+
+@kernel
+def _shared(prices: Prices, first: int, last: int) -> float:
+    """Return the duals of the blossoms that hold the points at both places."""
+    table, level = prices.least_shared, prices.level_of[last - first]
+    if level >= len(table):
+        return 0.0
+    return min(table[level, first], table[level, last - (1 << level)])
 
 
 @kernel
 def _is_forbidden(boxes: Boxes, a: int, b: int) -> bool:
     """Tell whether a rule keeps all points of one node from all of the other."""
-    least, most = boxes.least_value, boxes.most_reach
-    for rule in range(least.shape[1]):
-        if least[a, rule] > most[b, rule] or least[b, rule] > most[a, rule]:
-            return True
-    for rule in range(boxes.sole_group.shape[1]):
-        if boxes.sole_group[a, rule] == boxes.sole_group[b, rule] >= 0:
-            return True
-    return False
+    return _breaks(boxes.least_value, boxes.most_reach, boxes.sole_group, a, b)
 
 
 @kernel
-def _allows(boxes: Boxes, u: int, v: int) -> bool:
-    values, reach, groups = boxes.values, boxes.reach, boxes.groups
+def _are_parted(boxes: Boxes, u: int, v: int) -> bool:
+    return _breaks(boxes.values, boxes.reach, boxes.groups, u, v)
+
+
+@kernel
+def _breaks(values: Floats, reach: Floats, groups: Ints, a: int, b: int) -> bool:
+    result = False
     for rule in range(values.shape[1]):
-        if values[u, rule] > reach[v, rule] or values[v, rule] > reach[u, rule]:
-            return False
-    for rule in range(groups.shape[1]):  # noqa: SIM110 (Numba has no generators here)
-        if groups[u, rule] == groups[v, rule]:
-            return False
-    return True
+        result |= values[a, rule] > reach[b, rule] or values[b, rule] > reach[a, rule]
+    for rule in range(groups.shape[1]):
+        result |= groups[a, rule] == groups[b, rule] >= 0
+    return result

@@ -9,7 +9,7 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.matching import compiled
 from mtdesign.matching.partners.boxes import LEAF, build_boxes, by_node
 from mtdesign.matching.partners.dense import DenseSearch
-from mtdesign.matching.partners.descent import Answer, Prices, search_leaves
+from mtdesign.matching.partners.descent import EASE, Answer, Prices, search_leaves
 from mtdesign.matching.partners.question import Found, Question
 from mtdesign.matching.rules import Rules
 
@@ -58,13 +58,15 @@ class TreeSearch:
         places[duals.order] = np.arange(len(places))
         place = places[boxes.members]
         potential = duals.potentials[place]
+        eased = potential + EASE * abs(potential)
         is_asked = question.asked[place] & (np.arange(LEAF) < boxes.size[:, None])
         return Prices(
             question.is_pricing,
             potential,
+            eased,
             place,
             np.where(is_asked, np.cumsum(question.asked)[place] - 1, -1),
-            by_node(np.maximum, potential.max(axis=1), boxes.child),
+            by_node(np.maximum, eased.max(axis=1), boxes.child),
             by_node(np.maximum, place.max(axis=1), boxes.child),
             *_range_minima(duals.shared),
         )

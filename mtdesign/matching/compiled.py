@@ -20,7 +20,9 @@ LARGE = 4_000
 # Small problems add up: this many steps take about as long as compiling.
 _PATIENCE = 5_000_000
 # Kernels allocate nothing, so they can go without counting references, which is slow.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Python never calls an inner kernel, and its wrapper would take long to compile.
+_INNER = {"forceinline": True, "no_cpython_wrapper": True}
 
 # Functions that Numba has yet to be told of, with their bodies' makers and options.
 _pending: list[tuple[Callable[..., Any], Callable[[], Any], dict[str, Any]]] = []
@@ -76,7 +78,7 @@ def machine_code(function: Any) -> Callable[..., Any]:
     with _lock:
         while _pending:
             known, make, options = _pending[-1]
-            options = _OPTIONS | {"forceinline": True} | options
+            options = _OPTIONS | _INNER | options
             overload(known, jit_options=options, strict=False)(_giving(make()))
             _pending.pop()
     # Numba's cache watches the entry's own file, but not those of the kernels it calls.

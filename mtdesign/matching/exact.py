@@ -18,23 +18,26 @@ MAX_ROUNDS = 60
 
 
 def rounds(
-    points: Floats, max_work: float, advance: Advance = int
+    points: Floats, max_work: float, advance: Advance = int, n_free: int = 0
 ) -> Iterator[tuple[BlossomSolver, float, bool]]:
     """Yield the solver, a lower bound and whether it is a proof, round by round.
 
-    The last round is the proof, or else the one in which work ran out. That one leaves
-    some points unmatched.
+    The last round is the proof, or else the one in which work ran out. The last few
+    pairs take most of the work, so the first round may leave `n_free` points unmatched,
+    and each later one far fewer.
     """
     search = search_for(points)
     solver = sparse_solver(points, N_NEIGHBOURS, search)
     while True:
-        is_solved = solver.solve(max_work, advance)
+        is_solved = solver.solve(max_work, advance, n_free)
         violated, bound = price(solver.duals(), search, len(points))
         new = violated[solver.lacks(violated)]
-        yield solver, bound, is_solved and not len(new)
-        if not (is_solved and len(new)):
+        is_proof = is_solved and not len(new)
+        yield solver, bound, is_proof
+        if is_proof or (not is_solved and solver.work > max_work):
             return
         solver.add_edges(new, lengths(points, new))
+        n_free //= 16
 
 
 def optimal_pairs(points: Floats, advance: Advance = int) -> tuple[Ints, float] | None:

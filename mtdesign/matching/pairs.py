@@ -4,6 +4,7 @@ from itertools import islice
 from math import inf
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
@@ -20,6 +21,10 @@ STABLE_LIMIT = 25_000
 # Beyond this many, "auto" is content with pairs within GAP of the optimum.
 EXACT_LIMIT = 250_000
 GAP = 0.002
+# Steps after which a large problem settles for the best that it has.
+_MAX_WORK = 1_000_000_000
+# The first round of a large problem leaves one point in this many to a rough match.
+_FIRST_FREE = 200
 _ROUGH_NEIGHBOURS = 7
 _LONGEST_PAIRS = 500
 
@@ -59,13 +64,20 @@ def _pair_few(points: Floats, method: str, advance: Advance) -> Partition:
 
 
 def _pair_many(points: Floats, method: str, advance: Advance) -> Partition:
+    # Neighbours in space become neighbours in memory, which is faster to read.
+    order = KDTree(points).indices
+    found = _best_of_rounds(points[order], method, advance)
+    return Partition(order[found.blocks], found.lower_bound, found.method)
+
+
+def _best_of_rounds(points: Floats, method: str, advance: Advance) -> Partition:
     """Go on to the proof, or keep the best pairs and bound of the rounds taken."""
     n = len(points)
-    if method == "exact":
-        rounds = exact.rounds(points, inf, advance)
-    else:
-        max_work = exact.MAX_WORK * n / STABLE_LIMIT
-        rounds = islice(exact.rounds(points, max_work, advance), exact.MAX_ROUNDS)
+    max_work = inf if method == "exact" else _MAX_WORK
+    rounds = islice(
+        exact.rounds(points, max_work, advance, n // _FIRST_FREE),
+        None if method == "exact" else exact.MAX_ROUNDS,
+    )
     wants_proof = method == "exact" or (method == "auto" and n <= EXACT_LIMIT)
     best, least, bound = np.zeros((0, 2), dtype=int), inf, 0.0
     for solver, new_bound, is_proof in rounds:

@@ -111,7 +111,7 @@ def test_the_bound_holds_before_the_optimum_is_reached(engine, monkeypatch):
         {"MAX_WORK": 1000},
         {"MAX_ROUNDS": 1},
         {"STABLE_LIMIT": 1000, "EXACT_LIMIT": 1000},
-        {"STABLE_LIMIT": 1000, "MAX_WORK": 30_000},
+        {"STABLE_LIMIT": 1000, "_MAX_WORK": 90_000},
         {"STABLE_LIMIT": 1000, "MAX_ROUNDS": 1},
     ],
     ids=" ".join,
@@ -120,7 +120,7 @@ def test_past_its_limits_the_solver_says_approximate(limits, monkeypatch):
     points = np.random.default_rng(0).normal(size=(3001, 3))
     optimum = solve(points)[0]
     for name, limit in limits.items():
-        monkeypatch.setattr(exact if "MAX" in name else pairs, name, limit)
+        monkeypatch.setattr(exact if hasattr(exact, name) else pairs, name, limit)
     total, found = solve(points)
     assert found.method == "approximate"
     assert found.lower_bound < optimum <= total * (1 + 1e-12) < 1.02 * optimum

@@ -4,7 +4,7 @@ A heap gives the times at which edges become tight and inner blossoms run out of
 """
 
 from mtdesign.matching.blossom.nesting import dissolve, enclose
-from mtdesign.matching.blossom.queues import Queue, chain, has_room, pop, push, unchain
+from mtdesign.matching.blossom.queues import Queue, chain, discard, has_room, pop, push
 from mtdesign.matching.blossom.schedule import (
     expiry,
     join,
@@ -196,9 +196,8 @@ def _shrink(s: State, queue: Queue, u: int, v: int, time: float) -> None:
         name = s.name[child]
         s.mark[child] = s.label[name]
         if s.label[name] == INNER:
-            edges, s.waiting[name] = s.waiting[name], 0
-            while edges:
-                edges = unchain(queue, edges)[3]
+            discard(queue, s.waiting[name])
+            s.waiting[name] = 0
             s.offset[name] -= 2 * time
             s.label[name] = OUTER
         child = s.sibling[child]

@@ -61,26 +61,32 @@ class BlossomSolver:
         """The steps taken so far."""
         return int(self._state.tally[WORK])
 
-    def solve(self, max_work: float = inf, advance: Advance = int) -> bool:
-        """Complete the matching, unless that takes over `max_work` steps in all.
+    def solve(
+        self, max_work: float = inf, advance: Advance = int, n_free: int = 0
+    ) -> bool:
+        """Match all but at most `n_free` vertices, and tell whether it is all.
 
-        If it does the duals are still feasible, but no more can be solved.
+        The solve also stops after `max_work` steps in all. The duals stay feasible.
         """
         s, time, before = self._state, 0.0, self.work
         queue: Queue = roomy_store(growth.margin(s)) if self._is_compiled else []
         self._run(growth.plant, queue)
-        while n_trees := int(s.tally[TREES]):
+        while (n_trees := int(s.tally[TREES])) > n_free:
             if self._is_compiled:
                 queue = roomy_store(growth.margin(s), queue)
             limit = int(min(self.work + _SLICE, max_work))
             time = self._run(growth.grow, queue, time, limit)
             advance(n_trees // 2 - int(s.tally[TREES]) // 2)
-            if s.tally[TREES] and self.work > max_work:
-                s.offset[:] = np.add(s.offset, np.multiply(s.label, time))
+            if self.work > max_work:
                 break
         if not self._is_compiled:
             compiled.note_interpreted(self.work - before)
-        return not s.tally[TREES]
+        if not s.tally[TREES]:
+            return True
+        s.offset[:] = self._column(np.add(s.offset, np.multiply(s.label, time)))
+        s.label[:] = s.waiting[:] = self._column(np.zeros(s.n, dtype=np.int64))
+        s.tally[TREES] = 0
+        return False
 
     def lacks(self, edges: Ints) -> Bools:
         """Tell which of these edges are not in the graph."""

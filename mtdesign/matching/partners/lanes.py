@@ -45,7 +45,7 @@ def within(
     extra: float,
     out: Floats,
 ) -> int:
-    """Return a bit for each column of the table: is it in reach of the box?
+    """Return a bit for each column of the table, set if it is in reach of the box.
 
     Without `high` the box is a point. The squared distances go to `out`. They are
     summed axis by axis, as SciPy sums them, so that ties fall the same way.

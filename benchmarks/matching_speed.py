@@ -1,89 +1,166 @@
-"""Speed and quality of `match`, against rustworkx, greedy matching and known optima.
+"""Speed and quality of `match`, beside release 0.1.0, rustworkx and greedy blocks.
 
-Pass --million to add the run on a million units, which takes several minutes.
+All points are simulated. Times are a single thread's processor time, which other work
+on the machine disturbs less than the clock, and include numbering the blocks. Release
+0.1.0 is taken from git history, so run this in a clone.
 """
 
+import argparse
+import hashlib
+import io
+import json
+import os
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import rustworkx
-from common import best_time, print_header, print_row, print_target, workers
-from scipy.spatial import KDTree
+from common import print_header, print_row
 from scipy.spatial.distance import cdist, pdist
 
 import mtdesign as mt
 
-OPTIMA = {
-    (1000, 5): 386.998414,
-    (2000, 2): 67.032099,
-    (2000, 5): 679.010264,
-    (2000, 10): 1839.032190,
-    (5000, 5): 1417.941594,
-    (20000, 5): 4328.684918,
-}
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "0e92faa"
+DEFAULT_PARTS = ["small", "large", "peer", "blocks"]
+# Release 0.1.0 takes several minutes over each of these.
+LONG_PARTS = ["category", "million"]
 
 
 def normal(n, p=5):
     return np.random.default_rng(0).normal(size=(n, p))
 
 
-def match(points, **options):
-    frame = pd.DataFrame(points).add_prefix("x")
-    return mt.match(frame, list(frame), metric="euclidean", **options)
+def hard_geometry(name):
+    rng = np.random.default_rng(1)
+    outlier = rng.normal(size=(2000, 5))
+    outlier[0] = 1e6
+    return {
+        "the plane": rng.random((2000, 2)),
+        "heavy ties": rng.integers(0, 6, (2000, 4)).astype(float),
+        "skewed": np.exp(2 * rng.normal(size=(2000, 3))),
+        "far outlier": outlier,
+        "16 separated groups": np.vstack(
+            [rng.normal(size=(125, 3)) + 100 * rng.normal(size=3) for _ in range(16)]
+        ),
+    }[name]
 
 
-def timed_match(points, **options):
-    start = time.perf_counter()
-    blocking = match(points, **options)
-    return blocking, time.perf_counter() - start
+def many_levels():
+    rng = np.random.default_rng(0)
+    number, level = rng.normal(size=20_000), rng.integers(100, size=20_000)
+    return pd.DataFrame({"number": number, "level": pd.Categorical(level)})
 
 
-def in_own_process(n):
-    """Return the total distance, the seconds, and the process's peak memory in GB."""
-    blocking, seconds = timed_match(normal(n))
-    per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6
-    return (
-        blocking.total_distance,
-        seconds,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte,
+HARD = ("the plane", "heavy ties", "skewed", "far outlier", "16 separated groups")
+CASES = {
+    "small": {"1,000 x 5": partial(normal, 1000)}
+    | {f"2,000, {name}": partial(hard_geometry, name) for name in HARD},
+    "large": {
+        f"{n:,} x {p}": partial(normal, n, p)
+        for n, p in [(20_000, 5), (20_000, 20), (100_000, 5)]
+    },
+    "category": {"20,000, a number and 100 levels": many_levels},
+    "million": {"1,000,000 x 5": partial(normal, 10**6)},
+}
+
+
+def timed_match(data, **options):
+    """Match a frame on the default metric, or points on their plain distances."""
+    if isinstance(data, np.ndarray):
+        data, options["metric"] = pd.DataFrame(data).add_prefix("x"), "euclidean"
+    start = time.process_time()
+    blocking = mt.match(data, list(data), **options)
+    return blocking, time.process_time() - start
+
+
+def load_compiled_code():
+    return timed_match(normal(5000))[1]
+
+
+def measure(part, name, is_warm):
+    """Run one case in this process, and describe the outcome."""
+    if is_warm:
+        load_compiled_code()
+    blocking, seconds = timed_match(CASES[part][name]())
+    labels = blocking.labels.fillna(0).to_numpy(int)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gap = blocking.total_distance / blocking.lower_bound - 1
+    return {
+        "seconds": seconds,
+        "memory": peak / (1e9 if sys.platform == "darwin" else 1e6),
+        "gap": "proved" if blocking.is_optimal else f"{gap:.2%}",
+        "blocks": hashlib.sha256(labels.tobytes()).hexdigest(),
+        "package": mt.__file__,
+    }
+
+
+def in_new_process(source, part, name, is_warm=False):
+    """Measure a case with the package in `source`. Small cases get five tries."""
+    command = [sys.executable, __file__, "--measure", json.dumps([part, name, is_warm])]
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    outcomes = [
+        json.loads(subprocess.check_output(command, env=environment))
+        for _ in range(5 if part == "small" else 1)
+    ]
+    if not Path(outcomes[0]["package"]).is_relative_to(source):
+        raise SystemExit(f"Expected {source}, but ran {outcomes[0]['package']}.")
+    return min(outcomes, key=lambda outcome: outcome["seconds"])
+
+
+def compare_releases(parts, release):
+    # This also compiles, if that has not happened since installation.
+    load_compiled_code()
+    print_header(
+        "units",
+        "0.1.0, seconds",
+        "first call",
+        "once loaded",
+        "gap, 0.1.0 / now",
+        "peak GB, 0.1.0 / now",
+        "same blocks",
     )
+    for part in parts:
+        for name in CASES[part]:
+            old, new = (in_new_process(tree, part, name) for tree in (release, ROOT))
+            # Loading the compiled code is lost in the time that a large case takes.
+            warm = in_new_process(ROOT, part, name, True) if part == "small" else None
+            print_row(
+                name,
+                f"{old['seconds']:.2f}",
+                f"{new['seconds']:.2f}",
+                f"{warm['seconds']:.2f}" if warm else "",
+                f"{old['gap']} / {new['gap']}",
+                f"{old['memory']:.1f} / {new['memory']:.1f}",
+                "yes" if old["blocks"] == new["blocks"] else "no",
+            )
 
 
-def rustworkx_seconds(points):
+def compare_rustworkx():
+    import rustworkx
+
+    points = normal(1000)
     distances = pdist(points)
     gains = ((distances.max() - distances) * 1e9).astype(int)
     graph = rustworkx.PyGraph()
     graph.add_nodes_from(range(len(points)))
-    graph.add_edges_from(
-        list(
-            zip(
-                *(a.tolist() for a in (*np.triu_indices(len(points), 1), gains)),
-                strict=True,
-            )
-        )
-    )
-    return best_time(
-        lambda: rustworkx.max_weight_matching(
-            graph, max_cardinality=True, weight_fn=int
-        ),
-        1,
-    )
-
-
-def greedy_total(points):
-    """Pair the closest two, again and again. Mutual neighbours can go all at once."""
-    total = 0.0
-    while len(points) > 1:
-        distance, nearest = (
-            column[:, 1] for column in KDTree(points).query(points, k=2)
-        )
-        mutual = nearest[nearest] == np.arange(len(points))
-        total += distance[mutual].sum() / 2
-        points = points[~mutual]
-    return total
+    columns = (column.tolist() for column in (*np.triu_indices(len(points), 1), gains))
+    graph.add_edges_from(list(zip(*columns, strict=True)))
+    start = time.process_time()
+    pairs = rustworkx.max_weight_matching(graph, max_cardinality=True, weight_fn=int)
+    seconds = time.process_time() - start
+    total = sum(np.linalg.norm(points[u] - points[v]) for u, v in pairs)
+    if not np.isclose(total, timed_match(points)[0].total_distance, rtol=1e-8):
+        raise SystemExit("rustworkx and match disagree on the optimum.")
+    own = in_new_process(ROOT, "small", "1,000 x 5")["seconds"]
+    print_header("units", "rustworkx, seconds", "first call", "times as fast")
+    print_row("1,000 x 5", f"{seconds:.1f}", f"{own:.2f}", f"{seconds / own:.0f}")
 
 
 def greedy_blocks(points, size, rule):
@@ -114,95 +191,41 @@ def sum_of_squares(points, labels):
     )
 
 
-def hard_geometry():
-    rng = np.random.default_rng(1)
-    outlier = rng.normal(size=(2000, 5))
-    outlier[0] = 1e6
-    return {
-        "the plane": rng.random((2000, 2)),
-        "heavy ties": rng.integers(0, 6, (2000, 4)).astype(float),
-        "skewed": np.exp(2 * rng.normal(size=(2000, 3))),
-        "far outlier": outlier,
-        "16 separated groups of 125": np.vstack(
-            [rng.normal(size=(125, 3)) + 100 * rng.normal(size=3) for _ in range(16)]
-        ),
-    }
-
-
-def main():
-    with workers() as pool:
-        total, seconds, memory = pool.submit(in_own_process, 100_000).result()
-    peer = rustworkx_seconds(normal(1000))
-    print(f"rustworkx, complete graph of 1,000 units: {peer:.1f} s")
-    print_header("comparison", "measured", "target", "")
-    own = best_time(lambda: match(normal(1000)))
-    met = match(normal(1000)).is_optimal and peer >= 50 * own
-    print_target(
-        "1,000 units, proved optimal",
-        f"{peer / own:.0f} times as fast ({own:.2f} s)",
-        50,
-        met,
-    )
-    blocking, own = timed_match(normal(5000))
-    print_target(
-        "5,000 units, proved optimal",
-        f"{own / peer:.2f} of that time",
-        "under 1",
-        blocking.is_optimal and own < peer,
-    )
-    print_target(
-        "100,000 units",
-        f"{seconds / peer:.1f} of that time",
-        "at most 5",
-        seconds <= 5 * peer,
-    )
-    print_target(
-        "100,000 units, peak memory", f"{memory:.2f} GB", "under 2", memory < 2
-    )
-    gain = 1 - total / greedy_total(normal(100_000))
-    print_target(
-        "100,000 units, total distance", f"{gain:.1%} below greedy", "3%", gain >= 0.03
-    )
-
-    rules = ("in order", "tightest", "outermost")
-    print_header("block size", *(f"greedy, {rule}" for rule in rules))
-    points = normal(1500)
+def compare_greedy():
+    rules, points = ("in order", "tightest", "outermost"), normal(1500)
+    print_header("block size", *(f"below greedy, {rule}" for rule in rules))
     for size in (3, 5):
-        ours = sum_of_squares(points, match(points, size=size).labels)
+        ours = sum_of_squares(points, timed_match(points, size=size)[0].labels)
         greedy = (sum_of_squares(points, greedy_blocks(points, size, r)) for r in rules)
         print_row(size, *(f"{1 - ours / theirs:.0%}" for theirs in greedy))
 
-    print_header("points", "proved optimal", "seconds", "approximate method's excess")
-    cases = {
-        f"normal, {n:,} x {p}": (normal(n, p), known)
-        for (n, p), known in OPTIMA.items()
-    }
-    cases |= {name: (points, None) for name, points in hard_geometry().items()}
-    for name, (points, known) in cases.items():
-        blocking, seconds = timed_match(points)
-        if known is not None and abs(blocking.total_distance - known) > 1e-6:
-            raise SystemExit(
-                f"{name}: {blocking.total_distance} is not the known optimum {known}"
-            )
-        excess = (
-            match(points, method="approximate").total_distance / blocking.total_distance
-            - 1
-        )
-        print_row(
-            name,
-            "yes" if blocking.is_optimal else "NO",
-            f"{seconds:.1f}",
-            f"{abs(excess):.2%}",
-        )
 
-    if "--million" in sys.argv:
-        with workers() as pool:
-            total, seconds, memory = pool.submit(in_own_process, 10**6).result()
-        gain = 1 - total / greedy_total(normal(10**6))
-        print(
-            f"\n1,000,000 units: {seconds:.0f} s, {memory:.1f} GB, {gain:.1%} below "
-            "greedy"
-        )
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=DEFAULT_PARTS + LONG_PARTS,
+        default=DEFAULT_PARTS,
+        help=f"the parts to run; by default all but {' and '.join(LONG_PARTS)}",
+    )
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        print(json.dumps(measure(*json.loads(options.measure))))
+        return
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    print("Processor time of one thread, on simulated units.")
+    if parts := [part for part in options.only if part in CASES]:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        with tempfile.TemporaryDirectory() as folder:
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder, filter="data")
+            compare_releases(parts, Path(folder))
+    if "peer" in options.only:
+        compare_rustworkx()
+    if "blocks" in options.only:
+        compare_greedy()
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from mtdesign.matching import exact, pairs
+from mtdesign.matching.blossom import solver as blossom
 from mtdesign.matching.metrics import total_distance
 from mtdesign.matching.neighbours import neighbour_order
 
@@ -134,3 +135,25 @@ def test_neighbours_are_optimally_paired_and_an_odd_block_follows_its_nearest():
         brute_force(centres)
     )
     assert order[-2] == np.argsort(cdist(centres, centres)[order[-1]])[1]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ["auto", "exact", "approximate"])
+def test_large_problems_are_proved_or_certified(kind, method, engine, monkeypatch):
+    points = geometry(kind, 401, np.random.default_rng(3))
+    optimum = solve(points)[0]
+    monkeypatch.setattr(pairs, "STABLE_LIMIT", 10)
+    monkeypatch.setattr(pairs, "_FIRST_FREE", 10)
+    monkeypatch.setattr(blossom, "_SLICE", 100)
+    total, found = solve(points, method)
+    assert found.lower_bound <= optimum * (1 + 1e-12)
+    gap = pairs.GAP if method == "approximate" else 1e-9
+    assert total <= found.lower_bound * (1 + gap)
+
+
+@pytest.mark.slow
+def test_a_hundred_thousand_units_reach_the_known_optimum():
+    total, found = solve(np.random.default_rng(0).normal(size=(100_000, 5)))
+    assert found.method == "exact"
+    assert total == pytest.approx(15632.7817, abs=1e-4)
+    assert found.lower_bound == pytest.approx(total, rel=1e-9)

@@ -1,14 +1,25 @@
-"""Timing, parallel runs and Markdown tables for the benchmarks."""
+"""Timing, earlier releases, parallel runs and Markdown tables for the benchmarks."""
 
+import io
+import json
 import multiprocessing
 import os
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
 import mtdesign as mt
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "0e92faa"
 
 
 def best_time(function, repeats=5):
@@ -19,6 +30,34 @@ def best_time(function, repeats=5):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+@contextmanager
+def first_release():
+    """Yield a folder that holds release 0.1.0, taken from git history."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def measured_with(source, script, *arguments):
+    """Run a script's `--measure` on one thread, with the package in `source`."""
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    environment["OMP_NUM_THREADS"] = environment["OPENBLAS_NUM_THREADS"] = "1"
+    command = [sys.executable, script, "--measure", json.dumps(arguments)]
+    package, outcome = json.loads(subprocess.check_output(command, env=environment))
+    if not Path(package).is_relative_to(source):
+        raise SystemExit(f"Expected {source}, but ran {package}.")
+    return outcome
+
+
+def answer_if_asked(measure):
+    """In a process that `measured_with` started, print the outcome and exit."""
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps([mt.__file__, measure(*json.loads(sys.argv[2]))]))
+        sys.exit()
 
 
 def _quiet():

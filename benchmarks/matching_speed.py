@@ -7,27 +7,25 @@ on the machine disturbs less than the clock, and include numbering the blocks. R
 
 import argparse
 import hashlib
-import io
-import json
-import os
 import resource
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import print_header, print_row
+from common import (
+    ROOT,
+    answer_if_asked,
+    first_release,
+    measured_with,
+    print_header,
+    print_row,
+)
 from scipy.spatial.distance import cdist, pdist
 
 import mtdesign as mt
 
-ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "0e92faa"
 DEFAULT_PARTS = ["small", "large", "peer", "blocks"]
 # Release 0.1.0 takes several minutes over each of these.
 LONG_PARTS = ["category", "million"]
@@ -97,20 +95,15 @@ def measure(part, name, is_warm):
         "memory": peak / (1e9 if sys.platform == "darwin" else 1e6),
         "gap": "proved" if blocking.is_optimal else f"{gap:.2%}",
         "blocks": hashlib.sha256(labels.tobytes()).hexdigest(),
-        "package": mt.__file__,
     }
 
 
 def in_new_process(source, part, name, is_warm=False):
     """Measure a case with the package in `source`. Small cases get five tries."""
-    command = [sys.executable, __file__, "--measure", json.dumps([part, name, is_warm])]
-    environment = os.environ | {"PYTHONPATH": str(source)}
     outcomes = [
-        json.loads(subprocess.check_output(command, env=environment))
+        measured_with(source, __file__, part, name, is_warm)
         for _ in range(5 if part == "small" else 1)
     ]
-    if not Path(outcomes[0]["package"]).is_relative_to(source):
-        raise SystemExit(f"Expected {source}, but ran {outcomes[0]['package']}.")
     return min(outcomes, key=lambda outcome: outcome["seconds"])
 
 
@@ -201,6 +194,7 @@ def compare_greedy():
 
 
 def main():
+    answer_if_asked(measure)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only",
@@ -209,19 +203,11 @@ def main():
         default=DEFAULT_PARTS,
         help=f"the parts to run; by default all but {' and '.join(LONG_PARTS)}",
     )
-    parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.measure:
-        print(json.dumps(measure(*json.loads(options.measure))))
-        return
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     print("Processor time of one thread, on simulated units.")
     if parts := [part for part in options.only if part in CASES]:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        with tempfile.TemporaryDirectory() as folder:
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(folder, filter="data")
-            compare_releases(parts, Path(folder))
+        with first_release() as release:
+            compare_releases(parts, release)
     if "peer" in options.only:
         compare_rustworkx()
     if "blocks" in options.only:

@@ -1,56 +1,97 @@
-"""9,999 studentized draws on 500 pairs, against refitting and against SciPy."""
+"""9,999 studentized draws on 200 simulated pairs, beside release 0.1.0 and SciPy."""
+
+from functools import partial
 
 import numpy as np
-from common import best_time, print_header, print_target
+import pandas as pd
+from common import (
+    ROOT,
+    answer_if_asked,
+    best_time,
+    first_release,
+    measured_with,
+    print_header,
+    print_row,
+)
 from scipy import stats
 
 import mtdesign as mt
 
-N_PAIRS, N_DRAWS = 500, 9999
+N_PAIRS, N_DRAWS = 200, 9999
+# Covariates, the clusters' sizes if there are any, and the model's options.
+CASES = {
+    "pairs": ("", None, {}),
+    "pairs, two covariates": ("+ u + v", None, {}),
+    "cluster pairs": ("", (5, 30), {}),
+    "adjusted, on totals": ("+ u", (5, 30), {"adjustment": "totals"}),
+    "adjusted, equal sizes": ("+ u", (15, 16), {}),
+    # Release 0.1.0 fitted a wrong slope here, so its statistics differ.
+    "adjusted, unequal sizes": ("+ u", (5, 30), {}),
+}
+
+
+def experiment(sizes):
+    rng = np.random.default_rng(0)
+    unit = np.arange(2 * N_PAIRS)
+    u, v, y = rng.normal(size=(3, len(unit)))
+    data = pd.DataFrame(
+        {"unit": unit, "pair": unit // 2, "arm": unit % 2, "u": u, "v": v}
+    )
+    data["y"] = y + u + data.pair / N_PAIRS + 0.1 * data.arm
+    if sizes:
+        data = data.loc[unit.repeat(rng.integers(*sizes, len(unit)))]
+        data["y"] += rng.normal(size=len(data))
+    return data.reset_index(drop=True)
+
+
+def measure(name):
+    covariates, sizes, options = CASES[name]
+    model = mt.ClusterPairsModel if sizes else mt.MatchedTuplesModel
+    formula = f"y ~ arm {covariates} + block(pair)" + " + cluster(unit)" * bool(sizes)
+    results = model.from_formula(formula, experiment(sizes), **options).fit()
+    test = partial(results.randomization_test, n_resamples=N_DRAWS, rng=0)
+    return {
+        "ms": 1000 * best_time(test, 7),
+        "interval": 1000 * best_time(lambda: test().conf_int(), 3),
+        "pvalue": float(test().pvalue.iloc[0]),
+        "draws": np.ravel(test().null_distribution).tolist(),
+    }
+
+
+def scipy_test(y):
+    stats.permutation_test(
+        (y[1::2], y[::2]),
+        lambda a, b, axis: a.mean(axis) - b.mean(axis),
+        permutation_type="samples",
+        vectorized=True,
+        n_resamples=N_DRAWS,
+    )
 
 
 def main():
-    rng = np.random.default_rng(0)
-    block, arm = np.divmod(np.arange(2 * N_PAIRS), 2)
-    y = block / N_PAIRS + rng.normal(size=len(arm))
-    results = mt.MatchedTuplesModel(y, arm, block).fit()
-
-    def refits():
-        for _ in range(N_DRAWS):
-            redrawn = arm ^ rng.integers(2, size=N_PAIRS)[block]
-            mt.MatchedTuplesModel(y, redrawn, block).fit("exact-contrast").tvalues.max()
-
-    def scipy_test():
-        stats.permutation_test(
-            (y[arm == 1], y[arm == 0]),
-            lambda a, b, axis: a.mean(axis) - b.mean(axis),
-            permutation_type="samples",
-            vectorized=True,
-            n_resamples=N_DRAWS,
-        )
-
-    own = best_time(lambda: results.randomization_test(rng=0), 10)
-    both = best_time(lambda: results.randomization_test(rng=0).conf_int(), 10)
-    loop, peer = best_time(refits, 1), best_time(scipy_test, 3)
-    print_header("comparison", "measured", "target", "")
-    print_target(
-        "against a loop of refits",
-        f"{loop / own:.0f} times as fast ({1000 * own:.0f} ms)",
-        100,
-        loop >= 100 * own,
+    answer_if_asked(measure)
+    print_header(
+        "design",
+        "ms",
+        "with its interval",
+        "0.1.0",
+        "times as fast",
+        "same draws and p-value",
     )
-    print_target(
-        "against `scipy.stats.permutation_test`",
-        f"{peer / own:.0f} times as fast",
-        "over 1",
-        peer > own,
-    )
-    print_target(
-        "test and interval, against the test",
-        f"{both / own:.1f} times the time",
-        "at most 5",
-        both <= 5 * own,
-    )
+    with first_release() as release:
+        for name in CASES:
+            old, new = (measured_with(tree, __file__, name) for tree in (release, ROOT))
+            agree = old["pvalue"] == new["pvalue"] and np.allclose(
+                old["draws"], new["draws"], 0, 1e-8
+            )
+            times = (f"{ms:.1f}" for ms in (new["ms"], new["interval"], old["ms"]))
+            print_row(
+                name, *times, f"{old['ms'] / new['ms']:.1f}", "yes" if agree else "no"
+            )
+    own = measure("pairs")["ms"]
+    peer = 1000 * best_time(partial(scipy_test, experiment(None).y.to_numpy()), 3)
+    print_header("design", "ms", "SciPy's `permutation_test`", "times as fast")
+    print_row("pairs", f"{own:.1f}", f"{peer:.0f}", f"{peer / own:.0f}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Helpers that word errors and warnings the same way everywhere."""
 
 import difflib
+import functools
 import inspect
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sized
@@ -14,15 +15,15 @@ import numpy as np
 
 from mtdesign.errors import FormulaError, MtdesignWarning
 
-_PACKAGE = str(Path(__file__).with_name("_"))[:-1]
+# A cached property puts a frame of functools between two of the package's.
+_OWN_CODE = (str(Path(__file__).with_name("_"))[:-1], functools.__file__)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def caller_depth() -> int:
     """Count the frames from this function's caller up to the user's code."""
-    frame = inspect.currentframe()
-    depth = -1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, depth = inspect.currentframe(), -1
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
         frame = frame.f_back
         depth += 1
     return depth

@@ -106,11 +106,16 @@ class Evaluator:
         return values.rename(self._inner_name(expression)), expression.call
 
     def numbers(self, code: str, rows: Bools | None, role: str) -> Floats:
-        """Evaluate a numeric term on some rows, or on all if `rows` is None."""
+        """Evaluate a numeric term on some rows, or on all if `rows` is None.
+
+        The result may be the frame's own column, so it is only for reading.
+        """
         what = f"The {role} {show(code)}"
         plain = self.plain_name(code)
         if plain is not None:
-            return as_numbers(_on(get_column(self.frame, plain), rows), what)
+            return as_numbers(
+                _on(get_column(self.frame, plain), rows), what, copy=False
+            )
         expression = self._expression(code)
         if expression.call is not None:
             raise FormulaError(f"{what} must give one number a row. Leave out C().")

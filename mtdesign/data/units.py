@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mtdesign._typing import Bools, Floats, Ints
+from mtdesign.data.ranks import one_row_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +106,7 @@ def sort_into_cells(cell: Ints, shape: tuple[int, int]) -> tuple[Ints, Ints]:
     n_cells = shape[0] * shape[1]
     if len(cell) == n_cells:
         # With one unit in each cell, its cell is its place.
-        order = np.full(n_cells, -1)
-        order[cell] = np.arange(n_cells)
+        order = one_row_each(cell, n_cells)
         if order.min() >= 0:
             return order, np.broadcast_to(1, shape)
     counts = np.bincount(cell, minlength=n_cells).reshape(shape)

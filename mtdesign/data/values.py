@@ -72,7 +72,7 @@ def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
 def is_missing(column: pd.Series) -> Bools:
     """Find the missing values. Blank text, as Stata writes them, counts."""
     if column.dtype.kind == "f":
-        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+        return np.isnan(_floats(column))
     if is_numeric(column):
         return column.isna().to_numpy()
     try:
@@ -91,10 +91,16 @@ def parse_number(value: Any) -> float | None:
     return None
 
 
-def as_numbers(column: pd.Series, what: str) -> Floats:
-    """Return a new float array, with NaN for missing values."""
+def _floats(column: pd.Series) -> Floats:
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy(dtype=float)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_numbers(column: pd.Series, what: str, copy: bool = True) -> Floats:
+    """Return a float array, with NaN for missing values."""
     if is_numeric(column):
-        numbers = np.array(column.to_numpy(dtype=float, na_value=np.nan))
+        numbers = _floats(column).copy() if copy else _floats(column)
     else:
         codes, values = distinct_values(column)
         parsed = [parse_number(value) for value in values]

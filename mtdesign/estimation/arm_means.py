@@ -65,10 +65,7 @@ class ScoredMeans(ArmMeans):
         levels, scores = [], []
         for estimator, values in zip(estimators, totals, strict=True):
             level = estimator.ignores_level * values.mean() / estimator.mean_weight
-            centred = values - estimator.weighted(
-                np.full((1, estimator.cells.n_arms), level)
-            )
-            found = estimator.score(centred, form.small)
+            found = estimator.score(estimator.less(values[None], level), form.small)
             if form.small and form.borrows:
                 within, between = found.inflation
                 between *= between_factor(estimator.n_blocks_with_data)

@@ -68,7 +68,8 @@ class Cells:
     @cached_property
     def is_uniform(self) -> bool:
         """Whether all blocks have the same count of each arm."""
-        return bool((self.counts == self.counts[:, :1]).all())
+        is_repeated = self.counts.strides[1] == 0
+        return is_repeated or bool((self.counts == self.counts[:, :1]).all())
 
     @cached_property
     def composition(self) -> Ints:
@@ -162,9 +163,16 @@ class Cells:
     def per_block(self, by_block: np.ndarray) -> np.ndarray:
         return self.per_cell(by_block[..., None, :])
 
+    def minus_cells(self, values: Floats, by_cell: Floats) -> Floats:
+        """Subtract what `per_cell` gives, without writing it out if cells are units."""
+        if self.n_units > self.counts.size:
+            return values - self.per_cell(by_cell)
+        differences = self.cell_sums(values) - by_cell
+        return differences.reshape(*differences.shape[:-2], self.n_units)
+
     def deviations(self, values: Floats) -> Floats:
         """Subtract each cell's mean."""
-        return values - self.per_cell(self.cell_means(values))
+        return self.minus_cells(values, self.cell_means(values))
 
     @cached_property
     def _cell_starts(self) -> Ints:

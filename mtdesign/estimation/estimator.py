@@ -131,9 +131,17 @@ class Estimator:
             return self.cells.per_arm(by_arm * self.mean_weight)
         return self.weight * self.cells.per_arm(by_arm)
 
+    def less(self, totals: Floats, level: Floats | float) -> Floats:
+        """Return the totals a (y - level)."""
+        weight = self.mean_weight if self.has_equal_weights else self.weight
+        return totals - level * weight
+
     def centre(self, totals: Floats) -> tuple[Floats, Floats]:
         """Return the arm means G and the residuals a (y - G)."""
         means = ratio(self.cells.arm_means(totals), self.mass)
+        if self.has_equal_weights:
+            fitted = self.mean_weight * means[..., None]
+            return means, self.cells.minus_cells(totals, fitted)
         fitted = self.weighted(means)
         return means, np.subtract(totals, fitted, out=fitted)
 
@@ -145,12 +153,18 @@ class Estimator:
             scale = self.cells.per_arm(ratio(np.ones(1), self.mass))
         return scale * self.leverage_factors if small else scale
 
-    def level_error(self, totals: Floats) -> SharedError:
-        """Express the error in sum(totals) / sum(weight), which every arm takes on."""
-        scale = self.mean_weight * self.cells.n_units * self.cells.unit_shares
-        return SharedError(
-            np.ones((1, self.cells.n_arms)), (totals / scale)[..., None, :]
-        )
+    def level_error(self, totals: Floats, slopes: Floats | None = None) -> SharedError:
+        """Express the error in sum(totals) / sum(weight), which every arm takes on.
+
+        With `slopes`, the totals are those of covariates, and it is their prediction's.
+        """
+
+        def scores() -> Floats:
+            scale = self.mean_weight * self.cells.n_units * self.cells.unit_shares
+            predicted = totals if slopes is None else slopes @ totals
+            return (predicted / scale)[..., None, :]
+
+        return SharedError(np.ones((1, self.cells.n_arms)), scores)
 
     # Small samples.
 
@@ -214,9 +228,7 @@ class Estimator:
 
     def _centred(self, totals: Floats) -> Floats:
         means = totals.mean(axis=-1, keepdims=True) / self.mean_weight
-        return totals - means * (
-            self.mean_weight if self.has_equal_weights else self.weight
-        )
+        return self.less(totals, means)
 
     def _spare(self) -> int:
         cells, has_data = self.cells, self.respondents.any(axis=0)
@@ -238,9 +250,9 @@ class Estimator:
         transform = np.zeros((len(used), len(totals)))
         transform[:, used] = whitening.T
         selection = Selection(tuple(used), tuple(constant), trial._spare())
-        return replace(
-            self, covariates=transform @ trial.covariates, selection=selection
-        )
+        centred = trial.covariates
+        del trial  # Its regressors take as much memory as the covariates do.
+        return replace(self, covariates=transform @ centred, selection=selection)
 
     @property
     def _totals_scale(self) -> float:

@@ -32,9 +32,11 @@ class ResidualAdjustment(Estimator):
         """Take block and arm effects out of residuals whose arm means are zero."""
         cells = self.cells
         if cells.is_uniform:
-            return residuals - cells.per_block(cells.block_means(residuals))
+            return cells.minus_cells(
+                residuals, cells.block_means(residuals)[..., None, :]
+            )
         fitted = Projection(1.0 * cells.counts).fit(cells.cell_sums(residuals))[1]
-        return residuals - cells.per_cell(fitted)
+        return cells.minus_cells(residuals, fitted)
 
     @cached_property
     def regressors(self) -> Floats:
@@ -52,7 +54,7 @@ class ResidualAdjustment(Estimator):
         means, residuals = self.centre(totals)
         slopes = self.slopes(residuals)
         residuals -= slopes @ self._imbalance[1]
-        shared = [self.level_error(slopes @ self.covariates)]
+        shared = [self.level_error(self.covariates, slopes)]
         if self.counts_slope_noise:
             shared.append(self._slope_error(residuals))
         residuals *= self.score_scale(small)
@@ -130,11 +132,11 @@ class TotalsAdjustment(Estimator):
     def score(self, totals: Floats, small: bool = False) -> ArmScores:
         gram = cross_products(self.regressors, self.regressors)
         inverse = symmetric_inverse(gram, EIGENVALUE_FLOOR)
-        explained = cross_products(totals, self.regressors) @ inverse @ self.covariates
-        means, residuals = self.centre(totals - explained)
+        slopes = cross_products(totals, self.regressors) @ inverse
+        means, residuals = self.centre(totals - slopes @ self.covariates)
         return ArmScores(
             means,
             residuals * self.score_scale(small),
-            (self.level_error(explained),),
+            (self.level_error(self.covariates, slopes),),
             inflation=self.inflation(small),
         )

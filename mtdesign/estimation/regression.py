@@ -46,6 +46,9 @@ class Rows:
     def weighted(self, values: Floats) -> Floats:
         return values if self.weight is None else values * self.weight
 
+    def rooted(self, values: Floats) -> Floats:
+        return values if self.weight is None else values * np.sqrt(self.weight)
+
     def cell_sums(self, values: Floats | None) -> Floats:
         """Sum one value of the rows, or count them, as (arms, blocks)."""
         sums = np.bincount(self.cell, values, self.n_means * self.shape[2])
@@ -148,12 +151,14 @@ class Regression:
         # Shifting first leaves exact zeros in a constant column.
         columns = rows.covariates - rows.covariates[:, :1]
         columns -= np.average(columns, axis=1, weights=rows.weight)[:, None]
-        means, residuals = map(
-            np.array, zip(*map(self._net_of_dummies, columns), strict=True)
-        )
-        root = 1.0 if rows.weight is None else np.sqrt(rows.weight)
-        used, whitening = independent_rows(residuals * root, lengths_of(columns * root))
-        return means[used].T @ whitening, whitening.T @ residuals[used]
+        lengths, means = lengths_of(rows.rooted(columns)), []
+        for column in columns:
+            found, column[:] = self._net_of_dummies(column)
+            means.append(found)
+        used, whitening = independent_rows(rows.rooted(columns), lengths)
+        transform = np.zeros((len(used), len(columns)))
+        transform[:, used] = whitening.T
+        return (transform @ np.array(means)).T, transform @ columns
 
     def leverages(self) -> Floats:
         slopes = np.einsum("pn,pn->n", self.covariates, self.covariates)

@@ -1,6 +1,6 @@
 """Scores: the terms on units that carry an estimate's sampling error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +14,17 @@ class SharedError:
     """Errors, such as a slope's, to which units of every arm contribute.
 
     `scores` is (..., columns, errors, units), and `loadings` says how far each error
-    moves each arm's value, as (..., errors, arms).
+    moves each arm's value, as (..., errors, arms). An error that cancels in most
+    contrasts gives a function instead, and its scores are made only when it does not.
     """
 
     loadings: Floats
-    scores: Floats
+    scores: Floats | Callable[[], Floats]
+
+    def weighted(self, weights: Floats) -> Floats:
+        """Combine the errors' scores by (..., terms, errors) weights."""
+        scores = self.scores() if callable(self.scores) else self.scores
+        return weights[..., None, :, :] @ scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +107,7 @@ def term_scores(cells: Cells, arms: ArmScores, contrasts: Floats) -> TermScores:
     terms = TermScores(arms.scores, contrasts, inflation, arms.residuals, predicted)
 
     shared = [
-        (weights[..., None, :, :] @ error.scores).reshape(shape)
+        error.weighted(weights).reshape(shape)
         for error in arms.shared
         if (weights := _weights_on(error, contrasts)).any()
     ]

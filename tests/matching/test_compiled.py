@@ -68,8 +68,8 @@ def test_a_store_that_fills_up_is_replaced_without_loss(monkeypatch):
     expected, capacities = pair(points), set()
 
     def barely_enough(margin, store=None):
-        store = queues.roomy_store(margin + 500, store)
-        end = store.counts[:3].sum() + margin + 500
+        store = queues.roomy_store(margin + 50, store)
+        end = store.counts[:3].sum() + margin + 50
         capacities.add(end)
         return store._replace(heap=store.heap[:end])
 

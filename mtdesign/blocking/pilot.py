@@ -21,13 +21,13 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.blocking.blocks import Blocking, formed, reordered
 from mtdesign.blocking.columns import Columns, csv_digest, read_groups
 from mtdesign.blocking.forming import block_points
+from mtdesign.blocking.pilot_covariates import shared_covariates
 from mtdesign.blocking.shares import by_label, fraction_counts
-from mtdesign.data.formula import Term, parse_formula, term_name
-from mtdesign.data.frames import as_frame, get_column, name_rows
+from mtdesign.data.formula import parse_formula, term_name
+from mtdesign.data.frames import as_frame, name_rows
 from mtdesign.data.labels import Labels
 from mtdesign.data.terms import Evaluator
 from mtdesign.data.treatment import read_arms
-from mtdesign.data.values import is_categorical, plain_column
 from mtdesign.errors import DataError, DesignError, FormulaError
 from mtdesign.estimation.sums import independent_columns
 
@@ -153,7 +153,7 @@ def _fit_index(
     if not usable.all():
         warn(f"Left out the pilot's incomplete {name_rows(pilot, ~usable)}.")
     outcome, arm = evaluator.numbers(parsed.outcome, usable, "outcome"), arm[usable]
-    known, new, names = _covariates(evaluator, usable, frame, terms)
+    known, new, names = shared_covariates(evaluator, usable, frame, terms)
 
     on = " + ".join(map(term_name, terms))
     samples = [
@@ -221,37 +221,6 @@ def read_fractions(given: Any, strata: Labels, within: Columns | None) -> Floats
         check_probability("treated_fraction", value)
         fraction_counts(value)
     return np.array(values, dtype=float)
-
-
-def _covariates(
-    pilot: Evaluator, usable: np.ndarray, frame: pd.DataFrame, terms: list[Term]
-) -> tuple[Floats, Floats, list[str]]:
-    """Build both samples' columns together, so that transforms and codings agree."""
-    main = Evaluator(frame)
-    columns = {}
-    for code in (code for term in terms for code in term):
-        for name, gap in main.missing(code):
-            if gap.any():
-                raise DataError(
-                    f"The covariate {show(name)} is missing in the main sample's "
-                    f"{name_rows(frame, gap)}. Fill it in, or leave it out."
-                )
-        for name, wrapped in main.inputs(code).items():
-            before = plain_column(get_column(pilot.frame, name)[usable], wrapped)
-            after = plain_column(get_column(frame, name), wrapped)
-            if is_categorical(before) or is_categorical(after):
-                unseen = sorted(set(after.dropna()) - set(before.dropna()), key=str)
-                if unseen:
-                    raise DataError(
-                        f"The main sample has categories of {show(name)} that the "
-                        f"pilot lacks: {first_few(unseen)}. Merge categories, or leave "
-                        "the covariate out and match within= it."
-                    )
-                columns[name] = pd.Categorical([*before, *after])
-            else:
-                columns[name] = np.concatenate([before, after])
-    values, names = Evaluator(pd.DataFrame(columns)).matrix(terms, None)
-    return values[: usable.sum()], values[usable.sum() :], [name for _, name in names]
 
 
 def _least_squares(

@@ -136,6 +136,15 @@ class Evaluator:
         n_rows = len(self.frame) if rows is None else int(np.count_nonzero(rows))
         return coding.code_terms(terms, factors, n_rows, all_levels)
 
+    def categories(self, code: str) -> np.ndarray | None:
+        """Return each row's level of a covariate, or None if it is a number."""
+        factor = self._factor(code, None)
+        if isinstance(factor, np.ndarray):
+            return None
+        # Otherwise it is a categorical, or what patsy's C() makes of one.
+        is_bare = isinstance(factor, pd.Categorical)
+        return np.asarray(factor if is_bare else factor.data, dtype=object)
+
     def _factor(self, code: str, rows: Bools | None) -> Any:
         plain = self.plain_name(code)
         if plain is not None:

@@ -127,3 +127,37 @@ def test_incomplete_pilot_rows_are_reported():
 def test_errors(pilot, extra, options, message):
     with pytest.raises(mt.MtdesignError, match=message):
         mt.match_from_pilot(MAIN, FORMULA + extra, pilot, **options)
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize(
+    ("code", "compute"),
+    [
+        (
+            "grade.map({'01': 5, '2': 1, '3': 9}).astype(int)",
+            lambda g: 1.0 * g.astype(str).map({"01": 5, "2": 1, "3": 9}),
+        ),
+        ("grade.str.len()", lambda g: g.astype(str).str.len()),
+        ("I(grade == '01')", lambda g: g.astype(str) == "01"),
+    ],
+)
+def test_expressions_see_the_callers_columns(code, compute, dtype):
+    main, pilot = (
+        frame.assign(grade=np.resize(["01", "2", "3"], len(frame))).astype(
+            {"grade": dtype}
+        )
+        for frame in (MAIN, PILOT)
+    )
+    found = mt.match_from_pilot(main, f"{FORMULA} + {code}", pilot)
+    main, pilot = (frame.assign(z=compute(frame.grade)) for frame in (main, pilot))
+    assert found.labels.equals(
+        mt.match_from_pilot(main, f"{FORMULA} + z", pilot).labels
+    )
+
+
+def test_new_categories_are_judged_by_an_expressions_result():
+    pilot = PILOT.assign(site=np.resize(["a1", "a2", "b1"], len(PILOT)))
+    main = MAIN.assign(site=np.resize(["a3", "b2"], len(MAIN)))
+    assert mt.match_from_pilot(main, f"{FORMULA} + site.str[0]", pilot).n_blocks == 30
+    with pytest.raises(mt.DataError, match="pilot lacks: '3'"):
+        mt.match_from_pilot(main, f"{FORMULA} + C(site.str[1])", pilot)

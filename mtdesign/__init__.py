@@ -2,7 +2,7 @@
 
 from mtdesign import datasets
 from mtdesign._version import __version__
-from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.loss import blocking_loss
 from mtdesign.blocking.match import match
 from mtdesign.blocking.minimax.best_blocks import MinimaxBlocking, match_minimax
@@ -33,11 +33,11 @@ from mtdesign.models.tuples import MatchedTuplesModel
 from mtdesign.planning.power import PowerResult, solve_power
 from mtdesign.planning.schemes import Scheme
 from mtdesign.planning.simulation import simulate
-from mtdesign.results.balance import BalanceResults
-from mtdesign.results.experiment import ExperimentResults
-from mtdesign.results.family import FamilyResults, family
-from mtdesign.results.pooling import PooledResults
-from mtdesign.results.randomization import RandomizationResult
+from mtdesign.results.balance_results import BalanceResults
+from mtdesign.results.experiment_results import ExperimentResults
+from mtdesign.results.family_results import FamilyResults, family
+from mtdesign.results.pooled_results import PooledResults
+from mtdesign.results.randomization_result import RandomizationResult
 
 __all__ = [
     "BalanceResults",

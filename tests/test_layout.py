@@ -43,3 +43,8 @@ def test_benchmarks_use_the_public_interface():
     assert {m for m in imports(ROOT / "benchmarks") if m.startswith("mtdesign")} == {
         "mtdesign"
     }
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.stem for path in (ROOT / "mtdesign").rglob("[!_]*.py")]
+    assert len(names) == len(set(names)) > 100

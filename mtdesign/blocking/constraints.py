@@ -10,13 +10,13 @@ import pandas as pd
 
 from mtdesign._messages import show
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.columns import Columns, read_terms
-from mtdesign.data.clusters import one_per_cluster
-from mtdesign.data.features import group_means, read_features
-from mtdesign.data.formula import term_name
-from mtdesign.data.frames import find_column, get_column
-from mtdesign.data.labels import Labels, combine, ordered_labels
-from mtdesign.data.terms import Evaluator
+from mtdesign.blocking.baseline import Columns, read_terms
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.features import group_means, read_features
+from mtdesign.data.formulas.parsing import term_name
+from mtdesign.data.reading.clusters import one_per_cluster
+from mtdesign.data.tables.frames import find_column, get_column
+from mtdesign.data.tables.labels import Labels, combine, ordered_labels
 from mtdesign.errors import FormulaError
 from mtdesign.matching.constrained import constrained_blocks
 from mtdesign.matching.partition import Partition

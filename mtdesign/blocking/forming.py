@@ -8,13 +8,13 @@ import pandas as pd
 
 from mtdesign._messages import count, first_few, warn
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.constraints import Constraints
-from mtdesign.data.labels import Labels
+from mtdesign.data.tables.labels import Labels
 from mtdesign.errors import DesignError
+from mtdesign.matching.larger_blocks import form_blocks
 from mtdesign.matching.metrics import total_distance
 from mtdesign.matching.neighbours import neighbour_order
-from mtdesign.matching.tuples import form_blocks
 
 # A gap between a solution and its bound below this share of it is rounding.
 PROOF_TOLERANCE = 1e-9

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few
-from mtdesign.blocking.blocks import Blocking
-from mtdesign.data.labels import ordered_labels
-from mtdesign.data.values import as_numbers
+from mtdesign.blocking.blocking_result import Blocking
+from mtdesign.data.tables.labels import ordered_labels
+from mtdesign.data.tables.values import as_numbers
 from mtdesign.errors import DataError, DesignError
 
 

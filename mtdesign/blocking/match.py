@@ -9,18 +9,18 @@ import pandas as pd
 
 from mtdesign._messages import check_choice, check_count
 from mtdesign._typing import Ints
-from mtdesign.blocking.blocks import Blocking, formed, reordered
-from mtdesign.blocking.columns import (
+from mtdesign.blocking.baseline import (
     Columns,
     matching_features,
     matching_points,
     read_groups,
 )
+from mtdesign.blocking.blocking_result import Blocking, formed, reordered
 from mtdesign.blocking.constraints import Constraints, read_constraints
 from mtdesign.blocking.forming import block_points
-from mtdesign.data.features import Features
-from mtdesign.data.frames import as_frame
-from mtdesign.data.labels import Labels
+from mtdesign.data.formulas.features import Features
+from mtdesign.data.tables.frames import as_frame
+from mtdesign.data.tables.labels import Labels
 from mtdesign.errors import DesignError
 
 

@@ -18,16 +18,16 @@ from mtdesign._messages import (
     warn,
 )
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.blocks import Blocking, formed, reordered
-from mtdesign.blocking.columns import Columns, csv_digest, read_groups
+from mtdesign.blocking.baseline import Columns, csv_digest, read_groups
+from mtdesign.blocking.blocking_result import Blocking, formed, reordered
 from mtdesign.blocking.forming import block_points
 from mtdesign.blocking.pilot_covariates import shared_covariates
 from mtdesign.blocking.shares import by_label, fraction_counts
-from mtdesign.data.formula import parse_formula, term_name
-from mtdesign.data.frames import as_frame, name_rows
-from mtdesign.data.labels import Labels
-from mtdesign.data.terms import Evaluator
-from mtdesign.data.treatment import read_arms
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import parse_formula, term_name
+from mtdesign.data.reading.treatment import read_arms
+from mtdesign.data.tables.frames import as_frame, name_rows
+from mtdesign.data.tables.labels import Labels
 from mtdesign.errors import DataError, DesignError, FormulaError
 from mtdesign.estimation.sums import independent_columns
 

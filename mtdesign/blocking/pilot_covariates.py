@@ -7,10 +7,10 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools, Floats
-from mtdesign.data.formula import Term
-from mtdesign.data.frames import get_column, name_rows
-from mtdesign.data.terms import Evaluator
-from mtdesign.data.values import is_categorical, plain_column
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import Term
+from mtdesign.data.tables.frames import get_column, name_rows
+from mtdesign.data.tables.values import is_categorical, plain_column
 from mtdesign.errors import DataError
 
 

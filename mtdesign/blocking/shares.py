@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mtdesign._messages import first_few
-from mtdesign.data.lookup import find_level
+from mtdesign.data.tables.lookup import find_level
 from mtdesign.errors import DesignError
 
 _LARGEST_DENOMINATOR = 1000

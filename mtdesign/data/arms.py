@@ -12,12 +12,12 @@ import patsy
 
 from mtdesign._messages import first_few, show, warn
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.expressions import Categorized
-from mtdesign.data.formula import Term, parse_expression
-from mtdesign.data.labels import Labels, as_text, label_text, ordered_labels
-from mtdesign.data.lookup import find_level
-from mtdesign.data.terms import Evaluator
-from mtdesign.data.values import (
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.expressions import Categorized
+from mtdesign.data.formulas.parsing import Term, parse_expression
+from mtdesign.data.tables.labels import Labels, as_text, label_text, ordered_labels
+from mtdesign.data.tables.lookup import find_level
+from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,
     is_numeric,

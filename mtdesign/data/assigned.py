@@ -7,8 +7,8 @@ import numpy as np
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.frames import name_rows
 from mtdesign.data.subgroups import Subgroups
+from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.units import Units
 from mtdesign.errors import DataError
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtdesign._messages import show
-from mtdesign.data.blocks import check_arm_sizes
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.frames import name_rows
-from mtdesign.data.labels import Labels, ordered_labels
-from mtdesign.data.terms import Evaluator
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.reading.composition import check_arm_sizes
+from mtdesign.data.tables.frames import name_rows
+from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError, DesignError
 

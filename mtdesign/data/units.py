@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mtdesign._typing import Bools, Floats, Ints
-from mtdesign.data.ranks import one_row_each
+from mtdesign.data.tables.ranks import one_row_each
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Ints
-from mtdesign.blocking.blocks import Blocking
-from mtdesign.blocking.columns import read_ids
+from mtdesign.blocking.baseline import read_ids
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import block_labels
-from mtdesign.data.frames import get_column
-from mtdesign.design.plan import Plan
+from mtdesign.data.tables.frames import get_column
+from mtdesign.design.draw_options import Plan
 
 
 @dataclass(frozen=True, eq=False)

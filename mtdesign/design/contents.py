@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from mtdesign.design.analysis.balance import balance_table
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.records.record import make_record
+from mtdesign.design.reports.baseline_balance import balance_table
 from mtdesign.errors import MtdesignError
 
 

@@ -10,19 +10,17 @@ import pandas as pd
 
 from mtdesign._messages import count
 from mtdesign._typing import Seed
-from mtdesign.blocking.blocks import Blocking
-from mtdesign.blocking.columns import Columns
-from mtdesign.data.frames import as_frame, empty_rows
-from mtdesign.design.analysis.balance import balance_table, plot_balance
-from mtdesign.design.analysis.block_column import with_pools
-from mtdesign.design.analysis.model_choice import build_model, pooling_for
-from mtdesign.design.analysis.summary import design_summary
+from mtdesign.blocking.baseline import Columns
+from mtdesign.blocking.blocking_result import Blocking
+from mtdesign.data.tables.frames import as_frame, empty_rows
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.contents import Contents
 from mtdesign.design.drawing import batches
-from mtdesign.design.drawing.cautions import warn_of_flaws
+from mtdesign.design.drawing.advice import warn_of_flaws
 from mtdesign.design.drawing.steps import draw
 from mtdesign.design.endline import outcome_frame
+from mtdesign.design.fitting.block_column import with_pools
+from mtdesign.design.fitting.model_choice import build_model, pooling_for
 from mtdesign.design.records import archive, verification
 from mtdesign.design.records.record import (
     draws_of,
@@ -31,6 +29,8 @@ from mtdesign.design.records.record import (
     read_record,
 )
 from mtdesign.design.records.reopening import reopen, with_blocking
+from mtdesign.design.reports.baseline_balance import balance_table, plot_balance
+from mtdesign.design.reports.design_summary import design_summary
 from mtdesign.models.base import Model
 from mtdesign.reporting.render import TextSummary
 

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from mtdesign._typing import Seed
-from mtdesign.blocking.blocks import Blocking
-from mtdesign.blocking.columns import Columns
-from mtdesign.data.frames import as_frame
+from mtdesign.blocking.baseline import Columns
+from mtdesign.blocking.blocking_result import Blocking
+from mtdesign.data.tables.frames import as_frame
 from mtdesign.design.contents import Contents
 from mtdesign.design.design import Design
-from mtdesign.design.drawing.cautions import warn_of_flaws
+from mtdesign.design.draw_options import read_plan
+from mtdesign.design.drawing.advice import warn_of_flaws
 from mtdesign.design.drawing.steps import draw
-from mtdesign.design.plan import read_plan
 
 
 def randomize(

@@ -10,10 +10,10 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Ints
-from mtdesign.data.frames import get_column
-from mtdesign.data.labels import label_text
-from mtdesign.data.values import distinct_values, is_categorical, parse_number
-from mtdesign.design.plan import Plan
+from mtdesign.data.tables.frames import get_column
+from mtdesign.data.tables.labels import label_text
+from mtdesign.data.tables.values import distinct_values, is_categorical, parse_number
+from mtdesign.design.draw_options import Plan
 from mtdesign.errors import DataError, FormulaError
 
 # What pandas reads as missing.

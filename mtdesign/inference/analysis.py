@@ -17,7 +17,7 @@ from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.regression import Dummies, Regression, Rows
 from mtdesign.estimation.variance import Form
 from mtdesign.inference.binding import bind_estimator, lay_out_cells
-from mtdesign.inference.shares import coin_share
+from mtdesign.inference.uneven_shares import coin_share
 
 
 @dataclass(frozen=True, eq=False)

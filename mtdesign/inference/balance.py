@@ -12,10 +12,10 @@ from mtdesign._messages import check_choice, count, first_few, warn
 from mtdesign._typing import Floats, Ints
 from mtdesign.data.assigned import as_assigned, assigned_units
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.features import read_features
-from mtdesign.data.formula import parse_terms
-from mtdesign.data.frames import find_column
-from mtdesign.data.terms import Evaluator
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.features import read_features
+from mtdesign.data.formulas.parsing import parse_terms
+from mtdesign.data.tables.frames import find_column
 from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError
 from mtdesign.estimation.cells import Cells

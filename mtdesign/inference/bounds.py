@@ -8,14 +8,14 @@ from mtdesign._messages import check_probability, first_few, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.assigned import as_assigned
 from mtdesign.errors import DesignError
-from mtdesign.estimation.distribution import Distribution
 from mtdesign.estimation.redraws.assignments import exchangeable_arms
 from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.estimation.weighted_cdf import Distribution
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.distributions import critical_value, two_sided_pvalues
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.procedures import PROCEDURES
+from mtdesign.inference.tails import critical_value, two_sided_pvalues
 from mtdesign.inference.target import Target
 
 _COLUMNS = [

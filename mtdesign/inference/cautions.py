@@ -4,14 +4,14 @@ import numpy as np
 
 from mtdesign._messages import count, first_few, show
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.row_log import MISSING_VALUE
+from mtdesign.data.reading.row_log import MISSING_VALUE
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.matched import TotalsAdjustment
 from mtdesign.estimation.saturated import NOISE_LIMIT, SaturatedAdjustment
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.misfit import find_misfit
-from mtdesign.inference.shares import beyond_chance, shares_differ
 from mtdesign.inference.target import Target
+from mtdesign.inference.uneven_shares import beyond_chance, shares_differ
 from mtdesign.inference.validity import sizes_bias_fixed_effects
 
 ZERO_VARIANCE = (

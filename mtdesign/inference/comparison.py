@@ -8,9 +8,9 @@ import pandas as pd
 from mtdesign._typing import Floats
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.inference import procedures
-from mtdesign.inference.distributions import critical_value, two_sided_pvalues
 from mtdesign.inference.hypotheses import studentize
 from mtdesign.inference.misfit import find_misfit
+from mtdesign.inference.tails import critical_value, two_sided_pvalues
 from mtdesign.inference.target import Target
 
 NOT_IDENTIFIED = "not identified"

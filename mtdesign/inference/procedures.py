@@ -12,7 +12,7 @@ from mtdesign.estimation.arm_means import ArmMeans
 from mtdesign.estimation.regression import Dummies, Errors
 from mtdesign.inference import validity
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.shares import shares_differ
+from mtdesign.inference.uneven_shares import shares_differ
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mtdesign.errors import DesignError
 from mtdesign.inference import procedures
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands.base import Estimand, Linearized
+from mtdesign.inference.estimands.estimand import Estimand, Linearized
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from mtdesign._typing import Floats
 from mtdesign.estimation.regression import Dummies, Errors
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.shares import beyond_chance, shares_differ
+from mtdesign.inference.uneven_shares import beyond_chance, shares_differ
 
 EXACT, CONSERVATIVE, OVER_REJECTS = "exact", "conservative", "may over-reject"
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mtdesign._typing import Bools, Floats, Ints
-from mtdesign.matching.rounding import is_rounding
+from mtdesign.matching.collinearity import is_rounding
 
 METRICS = ("mahalanobis", "euclidean", "standardized", "rank")
 

@@ -6,21 +6,21 @@ from typing import Any, ClassVar, Self
 
 from mtdesign._messages import warn
 from mtdesign._typing import Seed
-from mtdesign.data.arrays import ArrayTable, array_formula
-from mtdesign.data.build import build_experiment
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.formula import Formula, all_effects, parse_formula
-from mtdesign.data.frames import as_frame, take_subset
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import Formula, all_effects, parse_formula
 from mtdesign.data.options import Options
-from mtdesign.data.terms import Evaluator
+from mtdesign.data.reading.build import build_experiment
+from mtdesign.data.tables.arrays import ArrayTable, array_formula
+from mtdesign.data.tables.frames import as_frame, take_subset
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.cautions import model_cautions
 from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands.compliers import Compliers
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.target import Target
-from mtdesign.results.balance import BalanceResults, run_balance
-from mtdesign.results.experiment import ExperimentResults, fit_and_warn
+from mtdesign.results.balance_results import BalanceResults, run_balance
+from mtdesign.results.experiment_results import ExperimentResults, fit_and_warn
 
 
 class Model:

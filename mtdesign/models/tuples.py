@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from mtdesign.data.formula import Formula
-from mtdesign.data.frames import as_frame, take_subset
-from mtdesign.data.terms import Evaluator
-from mtdesign.data.wide import stack_wide
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import Formula
+from mtdesign.data.tables.frames import as_frame, take_subset
+from mtdesign.data.tables.wide import stack_wide
 from mtdesign.models.base import Model
 from mtdesign.models.option_docs import with_options
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from mtdesign._messages import check_count, show
 from mtdesign._typing import Floats
-from mtdesign.blocking.columns import read_ids
-from mtdesign.data.frames import as_frame, get_column
-from mtdesign.data.terms import Evaluator
-from mtdesign.data.values import as_numbers
+from mtdesign.blocking.baseline import read_ids
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.tables.frames import as_frame, get_column
+from mtdesign.data.tables.values import as_numbers
 from mtdesign.design.arm_counts import Allocation, read_allocation
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.estimation.sums import group_sums

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from mtdesign.reporting import plots
+from mtdesign.reporting.fit_summary import FEW_BLOCKS
 from mtdesign.reporting.render import Table, TextSummary, number
-from mtdesign.reporting.summary import FEW_BLOCKS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,21 +10,21 @@ from scipy import special
 
 from mtdesign._messages import check_choice, check_count, check_probability, suggestion
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.blocks import Blocking
-from mtdesign.blocking.columns import (
+from mtdesign.blocking.baseline import (
     Columns,
     matching_features,
     matching_points,
     read_ids,
 )
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.data.arms import factor_signs
-from mtdesign.data.labels import Labels
-from mtdesign.data.lookup import find_level
+from mtdesign.data.tables.labels import Labels
+from mtdesign.data.tables.lookup import find_level
 from mtdesign.design.arm_counts import Allocation, read_allocation
 from mtdesign.design.assignment import Assignment
+from mtdesign.design.draw_options import OPTIONS, read_plan
 from mtdesign.design.drawing.lottery import draw_within
 from mtdesign.design.drawing.steps import draw
-from mtdesign.design.plan import OPTIONS, read_plan
 from mtdesign.errors import FormulaError
 
 BlockMaker: TypeAlias = Callable[[pd.DataFrame, np.random.Generator], Any]

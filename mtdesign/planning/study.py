@@ -10,14 +10,14 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, first_few
 from mtdesign._typing import Floats
-from mtdesign.design.analysis.block_column import with_pools
-from mtdesign.design.analysis.model_choice import build_model, pooling_for
 from mtdesign.design.assignment import Assignment
+from mtdesign.design.fitting.block_column import with_pools
+from mtdesign.design.fitting.model_choice import build_model, pooling_for
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.planning.population import Population
 from mtdesign.planning.schemes import BlockMaker, Scheme, assign
-from mtdesign.results.experiment import ExperimentResults
+from mtdesign.results.experiment_results import ExperimentResults
 
 _OUTCOME_COLUMN, _TAKEUP_COLUMN = "observed_outcome", "observed_takeup"
 

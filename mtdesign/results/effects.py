@@ -10,13 +10,13 @@ from statsmodels.iolib.smpickle import save_pickle
 
 from mtdesign._messages import warn
 from mtdesign._typing import Floats
-from mtdesign.data.lookup import find_level
+from mtdesign.data.tables.lookup import find_level
 from mtdesign.errors import FormulaError
 from mtdesign.inference import hypotheses
 from mtdesign.inference.cautions import ZERO_VARIANCE
-from mtdesign.inference.distributions import critical_value, two_sided_pvalues
-from mtdesign.inference.joint import JointBasis
-from mtdesign.inference.restrictions import Restrictions
+from mtdesign.inference.joint_choice import Restrictions
+from mtdesign.inference.joint_tests import JointBasis
+from mtdesign.inference.tails import critical_value, two_sided_pvalues
 from mtdesign.reporting.render import TextSummary
 
 

@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from mtdesign.inference.joint import JointBasis
+from mtdesign.inference.joint_tests import JointBasis
 from mtdesign.reporting.render import TextSummary, effects_table
 from mtdesign.results.effects import Effects
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial import HalfspaceIntersection
 
 import mtdesign as mt
-from mtdesign.matching.minimax import search as minimax
+from mtdesign.matching.minimax import block_programs as minimax
 from mtdesign.matching.minimax.worst_case import DifferenceBounds, loss_directions
 
 

@@ -11,17 +11,17 @@ import pandas as pd
 from mtdesign._messages import check_choice, check_count
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.blocks import Blocking, formed, reordered
-from mtdesign.blocking.columns import Columns, read_terms
+from mtdesign.blocking.baseline import Columns, read_terms
+from mtdesign.blocking.blocking_result import Blocking, formed, reordered
 from mtdesign.blocking.forming import block_codes, block_labels
 from mtdesign.blocking.minimax.function_classes import FunctionClass
-from mtdesign.data.features import Features, read_features
-from mtdesign.data.frames import as_frame
-from mtdesign.data.terms import Evaluator
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.features import Features, read_features
+from mtdesign.data.tables.frames import as_frame
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.matching.line import sorted_blocks
 from mtdesign.matching.metrics import embed, total_distance
-from mtdesign.matching.minimax.search import MinimaxSearch, Solution
+from mtdesign.matching.minimax.block_programs import MinimaxSearch, Solution
 from mtdesign.matching.minimax.worst_case import Adversary, block_losses
 from mtdesign.matching.neighbours import thin_block_order
 from mtdesign.matching.pairs import pair

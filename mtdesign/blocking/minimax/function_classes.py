@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 from mtdesign._messages import first_few
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.features import Features
-from mtdesign.data.lookup import numbers_by_name
+from mtdesign.data.formulas.features import Features
+from mtdesign.data.tables.lookup import numbers_by_name
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.matching.minimax.worst_case import (
     Adversary,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign.data.values import as_numbers
+from mtdesign.data.tables.values import as_numbers
 from mtdesign.errors import DataError, DesignError
 
 

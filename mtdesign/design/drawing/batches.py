@@ -8,16 +8,16 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Ints, Seed
-from mtdesign.blocking.blocks import Blocking, snapshot
-from mtdesign.data.frames import get_column
-from mtdesign.data.labels import label_text, natural_order
-from mtdesign.data.values import (
+from mtdesign.blocking.blocking_result import Blocking, snapshot
+from mtdesign.data.tables.frames import get_column
+from mtdesign.data.tables.labels import label_text, natural_order
+from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,
     is_numeric,
 )
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.plan import Plan, describe, installed_versions, read_seed
+from mtdesign.design.draw_options import Plan, describe, installed_versions, read_seed
 from mtdesign.errors import DataError, FormulaError
 
 

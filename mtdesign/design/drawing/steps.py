@@ -8,17 +8,17 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, first_few
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.blocks import Blocking, in_id_order, rows_of
+from mtdesign.blocking.blocking_result import Blocking, in_id_order, rows_of
 from mtdesign.blocking.constraints import read_constraints
 from mtdesign.blocking.forming import block_labels, block_points
 from mtdesign.blocking.match import match
-from mtdesign.data.frames import get_column
-from mtdesign.data.labels import ordered_labels
+from mtdesign.data.tables.frames import get_column
+from mtdesign.data.tables.labels import ordered_labels
 from mtdesign.design.assignment import Assignment, without_gaps
+from mtdesign.design.draw_options import Plan
 from mtdesign.design.drawing import lottery, uneven_blocks
-from mtdesign.design.drawing.roster import Roster
+from mtdesign.design.drawing.enrolment import Roster
 from mtdesign.design.drawing.rounding import rounded_counts
-from mtdesign.design.plan import Plan
 from mtdesign.design.spelling import category_orders, with_categories
 from mtdesign.errors import DataError, DesignError, FormulaError
 

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mtdesign._typing import Bools, Floats, Ints
-from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import (
     block_labels,
     members_of,
     renumbered,
     stratum_order,
 )
-from mtdesign.data.features import group_means
+from mtdesign.data.formulas.features import group_means
 
 # The most that unequal counts across blocks may multiply the variance by.
 _TOLERATED = 1.1

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show, warn
 from mtdesign._typing import Bools
-from mtdesign.data.frames import (
+from mtdesign.data.tables.frames import (
     as_frame,
     empty_rows,
     find_column,

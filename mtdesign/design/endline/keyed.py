@@ -5,9 +5,9 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Ints
-from mtdesign.data.features import group_means
-from mtdesign.data.frames import get_column, name_rows
-from mtdesign.data.values import as_numbers
+from mtdesign.data.formulas.features import group_means
+from mtdesign.data.tables.frames import get_column, name_rows
+from mtdesign.data.tables.values import as_numbers
 from mtdesign.design.endline.link import Link, is_constant_in
 from mtdesign.design.endline.request import Request
 from mtdesign.design.endline.retyped import AMBIGUOUS, MISSING, UNKNOWN, common_codes

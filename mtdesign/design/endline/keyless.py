@@ -8,7 +8,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools, Ints
-from mtdesign.data.frames import name_rows
+from mtdesign.data.tables.frames import name_rows
 from mtdesign.design.endline.link import Link, is_constant_in
 from mtdesign.design.endline.request import Request
 from mtdesign.design.endline.retyped import measurement_codes

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Bools, Ints
-from mtdesign.data.ranks import one_row_each
-from mtdesign.data.values import distinct_values
+from mtdesign.data.tables.ranks import one_row_each
+from mtdesign.data.tables.values import distinct_values
 from mtdesign.errors import DataError
 
 

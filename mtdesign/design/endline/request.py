@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from mtdesign._messages import first_few
-from mtdesign.data.formula import parse_terms, split_ratio
-from mtdesign.data.frames import find_column
-from mtdesign.data.terms import Evaluator
-from mtdesign.design.plan import Plan
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import parse_terms, split_ratio
+from mtdesign.data.tables.frames import find_column
+from mtdesign.design.draw_options import Plan
 from mtdesign.errors import DataError, FormulaError
 
 SUFFIX = "_baseline"

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Ints
-from mtdesign.data.labels import Labels, as_text, label_text
-from mtdesign.data.values import distinct_values, parse_number
+from mtdesign.data.tables.labels import Labels, as_text, label_text
+from mtdesign.data.tables.values import distinct_values, parse_number
 
 MISSING, UNKNOWN, AMBIGUOUS = -1, -2, -3
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Floats
-from mtdesign.blocking.columns import csv_digest
-from mtdesign.data.frames import get_column
-from mtdesign.data.values import (
+from mtdesign.blocking.baseline import csv_digest
+from mtdesign.data.tables.frames import get_column
+from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,
     is_numeric,

@@ -13,7 +13,7 @@ import numpy as np
 from mtdesign._messages import show
 from mtdesign._typing import Ints
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.plan import Plan, read_plan
+from mtdesign.design.draw_options import Plan, read_plan
 from mtdesign.design.records.digests import assignment_digest, describe_input
 from mtdesign.design.typed_json import decode, encode
 from mtdesign.errors import DataError, MtdesignError

@@ -10,18 +10,18 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show, warn
 from mtdesign._typing import Ints
-from mtdesign.blocking.blocks import Blocking
-from mtdesign.blocking.columns import read_groups
+from mtdesign.blocking.baseline import read_groups
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import block_labels
 from mtdesign.blocking.minimax.best_blocks import MinimaxBlocking
 from mtdesign.blocking.pilot import read_fractions
-from mtdesign.data.frames import find_column, get_column, name_rows
-from mtdesign.data.labels import Labels, ordered_labels
-from mtdesign.data.values import as_numbers, is_numeric
+from mtdesign.data.tables.frames import find_column, get_column, name_rows
+from mtdesign.data.tables.labels import Labels, ordered_labels
+from mtdesign.data.tables.values import as_numbers, is_numeric
 from mtdesign.design.assignment import Assignment, without_gaps
-from mtdesign.design.drawing.roster import Roster
+from mtdesign.design.draw_options import Plan
+from mtdesign.design.drawing.enrolment import Roster
 from mtdesign.design.drawing.steps import draw
-from mtdesign.design.plan import Plan
 from mtdesign.design.records import digests
 from mtdesign.design.records.record import draws_of, from_runs, plans_of, understood
 from mtdesign.design.spelling import level_codes, plain_text, with_categories

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign.data.values import is_categorical, parse_number
+from mtdesign.data.tables.values import is_categorical, parse_number
 from mtdesign.design.spelling import FORMULA_SIGNS
 from mtdesign.design.typed_json import decode, encode, zone_name
 

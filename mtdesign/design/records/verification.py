@@ -9,13 +9,13 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show
 from mtdesign._typing import Ints
-from mtdesign.blocking.blocks import Blocking
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import block_labels
-from mtdesign.data.frames import find_column, get_column
+from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.design.assignment import Assignment, id_order, without_gaps
+from mtdesign.design.draw_options import Plan, installed_versions
 from mtdesign.design.drawing.batches import totals_to_even
 from mtdesign.design.drawing.steps import draw
-from mtdesign.design.plan import Plan, installed_versions
 from mtdesign.design.records import digests
 from mtdesign.design.records.record import draws_of, plans_of
 from mtdesign.errors import FormulaError, MtdesignError

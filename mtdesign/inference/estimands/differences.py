@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands.base import Estimand, Linearized
+from mtdesign.inference.estimands.estimand import Estimand, Linearized
 from mtdesign.inference.procedures import Procedure
 
 

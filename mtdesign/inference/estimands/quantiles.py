@@ -10,10 +10,10 @@ from mtdesign._messages import check_probability, show
 from mtdesign._typing import Ints
 from mtdesign.errors import DataError, DesignError, FormulaError
 from mtdesign.estimation.arm_means import ScoredMeans
-from mtdesign.estimation.distribution import Distribution
+from mtdesign.estimation.weighted_cdf import Distribution
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands.base import Estimand, Linearized
+from mtdesign.inference.estimands.estimand import Estimand, Linearized
 from mtdesign.inference.procedures import Procedure
 
 

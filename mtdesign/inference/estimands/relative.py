@@ -10,7 +10,7 @@ from mtdesign.errors import DesignError
 from mtdesign.estimation.sums import sums_to_zero
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands.base import Estimand, Linearized
+from mtdesign.inference.estimands.estimand import Estimand, Linearized
 from mtdesign.inference.procedures import Procedure
 
 # Under this many standard errors from zero, a base makes the ratio far from normal.

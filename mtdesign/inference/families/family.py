@@ -10,15 +10,15 @@ import numpy as np
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.errors import DesignError
-from mtdesign.inference.distributions import critical_value, two_sided_pvalues
 from mtdesign.inference.families import corrections, step_down
+from mtdesign.inference.families.across_outcomes import AcrossOutcomes
 from mtdesign.inference.families.covariance import joint_covariance
-from mtdesign.inference.families.joint import AcrossOutcomes
 from mtdesign.inference.families.layout import Placement, place_members
 from mtdesign.inference.families.member import Member
-from mtdesign.inference.families.redraws import westfall_young
+from mtdesign.inference.families.westfall_young import westfall_young
 from mtdesign.inference.hypotheses import studentize
-from mtdesign.inference.joint import JointBasis, joint_basis
+from mtdesign.inference.joint_tests import JointBasis, joint_basis
+from mtdesign.inference.tails import critical_value, two_sided_pvalues
 
 _OF_PVALUES = {
     "holm": corrections.holm,

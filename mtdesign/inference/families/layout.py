@@ -8,7 +8,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.labels import ordered_labels
+from mtdesign.data.tables.labels import ordered_labels
 from mtdesign.errors import DesignError
 from mtdesign.estimation.cells import Cells
 from mtdesign.inference.families.listing import Listing, as_texts

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._typing import Bools, Ints
-from mtdesign.data.labels import label_text
+from mtdesign.data.tables.labels import label_text
 from mtdesign.inference.families.member import Member
 
 

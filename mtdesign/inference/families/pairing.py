@@ -14,7 +14,7 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.values import is_missing, is_numeric
+from mtdesign.data.tables.values import is_missing, is_numeric
 from mtdesign.errors import DesignError
 from mtdesign.inference.families.listing import Listing, as_texts
 

@@ -1,0 +1,90 @@
+"""What matching and assignment read from a baseline frame."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import check_choice, first_few, show, warn
+from mtdesign._typing import Floats
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.features import MISSING_POLICIES, Features, read_features
+from mtdesign.data.formulas.parsing import Term, parse_terms
+from mtdesign.data.tables.frames import find_column, get_column, name_rows
+from mtdesign.data.tables.labels import Labels, combine, ordered_labels
+from mtdesign.data.tables.lookup import numbers_by_name
+from mtdesign.errors import DataError, FormulaError
+from mtdesign.matching.metrics import METRICS, embed
+
+Columns: TypeAlias = str | Sequence[str]
+
+
+def read_terms(frame: pd.DataFrame, on: Columns) -> tuple[Term, ...]:
+    """Read formula terms, a list of columns, or one column however it is spelt."""
+    is_name = isinstance(on, str) and find_column(frame, on) is not None
+    return ((str(on),),) if is_name else parse_terms(on)
+
+
+def read_groups(frame: pd.DataFrame, columns: Columns | None, role: str) -> Labels:
+    """Code the strata or clusters that some columns define. None is one group."""
+    if columns is None:
+        return Labels(np.zeros(len(frame), dtype=np.intp), pd.Index([1]))
+    evaluator = Evaluator(frame)
+    codes = [code for term in read_terms(frame, columns) for code in term]
+    labels = combine([ordered_labels(evaluator.labels(code)[0]) for code in codes])
+    if labels.codes.min() < 0:
+        raise DataError(
+            f"The {role} {first_few(codes)} is missing in "
+            f"{name_rows(frame, labels.codes < 0)}. Fill it in, or remove these rows."
+        )
+    return labels
+
+
+def read_ids(frame: pd.DataFrame, name: str, unique: bool = True) -> Labels:
+    """Code a column of ids in an order that depends on their values alone."""
+    column = get_column(frame, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    labels = read_groups(column.to_frame(name), [name], "id")
+    if unique and len(labels) < len(frame):
+        raise DataError(
+            f"The id {show(name)} has duplicates: "
+            f"{labels.name(np.bincount(labels.codes) > 1)}. Give each unit one row, or "
+            "use cluster= if the rows that share an id are assigned together."
+        )
+    return labels
+
+
+def matching_features(frame: pd.DataFrame, on: Columns, missing: str) -> Features:
+    check_choice("missing", missing, MISSING_POLICIES)
+    remedy = (
+        "Fill it in, or pass missing='indicator' to match on whether it is missing."
+    )
+    return read_features(
+        Evaluator(frame), read_terms(frame, on), remedy if missing == "raise" else None
+    )
+
+
+def matching_points(features: Features, metric: str, weights: Any) -> Floats:
+    """Place the units so that Euclidean distance between them is the metric."""
+    check_choice("metric", metric, METRICS)
+    terms = list(dict.fromkeys(features.terms))
+    by_term = numbers_by_name(1 if weights is None else weights, terms, "weights", 1)
+    if by_term.min() < 0 or not by_term.any():
+        raise FormulaError("weights must have none negative, and not all be zero.")
+    features = features.with_indicators()
+    term = np.array([terms.index(name) for name in features.terms])
+    points = embed(
+        features.values, metric, by_term[term], np.where(features.is_level, term, -1)
+    )
+    if not points.any() and len(points) > 1:
+        warn(f"No covariate of {first_few(terms)} varies, so the blocks are arbitrary.")
+    return points
+
+
+def csv_digest(frame: pd.DataFrame) -> str:
+    """Hash the frame as CSV text, which anyone can reproduce without this library."""
+    text = frame.to_csv(index=False, lineterminator="\n")
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()

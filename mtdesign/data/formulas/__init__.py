@@ -1,0 +1,1 @@
+"""Formulas parsed, and their terms evaluated as patsy would."""

@@ -1,0 +1,222 @@
+"""A formula's terms on a frame: as labels, as numbers, or as columns of covariates."""
+
+import ast
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import count, first_few, show, warn
+from mtdesign._typing import Bools, Floats
+from mtdesign.data.formulas import coding, numerals
+from mtdesign.data.formulas.expressions import Categorized, Expression
+from mtdesign.data.formulas.names import Names, is_call
+from mtdesign.data.formulas.parsing import Term, parse_expression
+from mtdesign.data.tables.frames import find_column, get_column, name_rows
+from mtdesign.data.tables.values import as_numbers, is_missing
+from mtdesign.errors import DataError, FormulaError
+
+
+class Evaluator:
+    """Evaluates formula code on a frame, with the user's variables in scope.
+
+    Each expression is computed once, on every row, and rows are chosen from its result.
+    An evaluator holds the user's scope, so nothing that is kept should refer to one.
+    """
+
+    def __init__(self, frame: pd.DataFrame, eval_env: Any = None) -> None:
+        self.frame = frame
+        self._names = Names(frame, eval_env)
+        self._expressions: dict[tuple[str, bool], Expression] = {}
+        self._covariates: set[str] = set()
+        self._warned: set[str] = set()
+
+    def plain_name(self, code: str) -> Any | None:
+        """Return the column that `code` names, or None if it computes something."""
+        found = find_column(self.frame, code)
+        if found is not None:
+            return found
+        name: Any = code
+        if isinstance(code, str):
+            name = self._names.spelt(parse_expression(code))
+        return None if name is None else get_column(self.frame, name).name
+
+    def inputs(self, code: str) -> dict[str, bool]:
+        """Map the columns that `code` reads to whether only C() reads them."""
+        plain = self.plain_name(code)
+        if plain is not None:
+            return {plain: False}
+        return self._names.columns(parse_expression(code))
+
+    def declare_covariates(self, terms: Iterable[Term]) -> None:
+        """Let these terms answer a comparison with a gap as patsy does, with False."""
+        self._covariates.update(code for term in terms for code in term)
+
+    def missing(self, code: str) -> Iterator[tuple[str, Bools]]:
+        """Yield the rows where `code` has no value, by the column that is to blame.
+
+        Unless it is a covariate, a comparison with a missing value has none either:
+        I(y > 0) must not count the units that were lost as failures.
+        """
+        plain = self.plain_name(code)
+        if plain is not None:
+            yield plain, is_missing(get_column(self.frame, plain))
+            return
+        expression = self._expression(code)
+        gaps = expression.gaps
+        if code in self._covariates:
+            self._warn_of_guesses(expression, expression.guesses)
+        else:
+            self._warn_of_guesses(expression, expression.unexplained_answers())
+            gaps = gaps | expression.guesses
+        rest = gaps.copy()
+        for name, rows in expression.input_gaps.items():
+            rest &= ~rows
+            if (rows & gaps).any():
+                yield name, rows & gaps
+        # Such as the log of a negative number: an error, if that row is analysed.
+        if rest.any() and not self._names.is_arithmetic(expression.node):
+            yield code, rest
+
+    def column(self, code: str) -> pd.Series | None:
+        """Return a term's values as they are, or None if it has several a row."""
+        plain = self.plain_name(code)
+        if plain is not None:
+            return get_column(self.frame, plain)
+        values = self._expression(code).values
+        return values if values.ndim == 1 else None
+
+    def labels(
+        self, code: str, guess: bool = True
+    ) -> tuple[pd.Series, Categorized | None]:
+        """Evaluate a term that labels rows, and return C()'s arguments if it has it.
+
+        Without `guess`, a comparison with a missing value gives no label.
+        """
+        plain = self.plain_name(code)
+        if plain is not None:
+            return get_column(self.frame, plain), None
+        expression = self._expression(code, as_labels=True)
+        values = self._one_a_row(expression, show(code))
+        if guess:
+            self._warn_of_guesses(expression, expression.guesses)
+        elif expression.guesses.any():
+            values = values.astype(object).mask(expression.guesses)
+        return values.rename(self._inner_name(expression)), expression.call
+
+    def numbers(self, code: str, rows: Bools | None, role: str) -> Floats:
+        """Evaluate a numeric term on some rows, or on all if `rows` is None.
+
+        The result may be the frame's own column, so it is only for reading.
+        """
+        what = f"The {role} {show(code)}"
+        plain = self.plain_name(code)
+        if plain is not None:
+            return as_numbers(
+                _on(get_column(self.frame, plain), rows), what, copy=False
+            )
+        expression = self._expression(code)
+        if expression.call is not None:
+            raise FormulaError(f"{what} must give one number a row. Leave out C().")
+        column = _on(self._one_a_row(expression, what), rows)
+        self._check_defined(code, column, rows)
+        return as_numbers(column, what)
+
+    def matrix(
+        self, terms: Iterable[Term], rows: Bools | None, all_levels: bool = False
+    ) -> tuple[Floats, list[tuple[str, str]]]:
+        """Return the terms' columns, without an intercept, each with (term, name).
+
+        With `all_levels`, the first categorical term has no reference level.
+        """
+        terms = list(terms)
+        codes = dict.fromkeys(code for term in terms for code in term)
+        factors = {code: self._factor(code, rows) for code in codes}
+        n_rows = len(self.frame) if rows is None else int(np.count_nonzero(rows))
+        return coding.code_terms(terms, factors, n_rows, all_levels)
+
+    def categories(self, code: str) -> np.ndarray | None:
+        """Return each row's level of a covariate, or None if it is a number."""
+        factor = self._factor(code, None)
+        if isinstance(factor, np.ndarray):
+            return None
+        # Otherwise it is a categorical, or what patsy's C() makes of one.
+        is_bare = isinstance(factor, pd.Categorical)
+        return np.asarray(factor if is_bare else factor.data, dtype=object)
+
+    def _factor(self, code: str, rows: Bools | None) -> Any:
+        plain = self.plain_name(code)
+        if plain is not None:
+            return coding.column_factor(_on(get_column(self.frame, plain), rows))
+        expression = self._expression(code)
+        values = _on(expression.values, rows)
+        self._check_defined(code, values, rows)
+        if values.ndim == 2:
+            return values.to_numpy()
+        values = values.rename(self._inner_name(expression))
+        # Numbers held as text are still numbers after I(x) or x.shift().
+        is_carried = not numerals.makes_labels(expression.node) and any(
+            numerals.holds_text(column) and numerals.as_number(column) is not column
+            for column in expression.columns.values()
+        )
+        return coding.result_factor(values, expression.call, is_carried)
+
+    def _expression(self, code: str, as_labels: bool = False) -> Expression:
+        if (code, as_labels) not in self._expressions:
+            node = parse_expression(code)
+            self._names.check_outside_data(code, node)
+            columns = {n: get_column(self.frame, n) for n in self._names.columns(node)}
+            namespace = self._names.namespace(node)
+            self._expressions[code, as_labels] = Expression(
+                code, node, self.frame, columns, namespace, as_labels
+            )
+        return self._expressions[code, as_labels]
+
+    def _inner_name(self, expression: Expression) -> Any:
+        """Call C(x) by the name of x, and any other expression by its code."""
+        node = expression.node
+        if not (isinstance(node, ast.Call) and is_call(node, "C")):
+            return expression.code
+        inner = ast.unparse(node.args[0])
+        plain = self.plain_name(inner)
+        return inner if plain is None else plain
+
+    def _one_a_row(self, expression: Expression, what: str) -> pd.Series:
+        if expression.values.ndim != 1:
+            raise FormulaError(
+                f"{what} must give one value a row, and gives "
+                f"{expression.values.shape[1]}. Choose one of its columns."
+            )
+        return expression.values
+
+    def _check_defined(self, code: str, values: Any, rows: Bools | None) -> None:
+        if values.ndim == 1 and values.dtype.kind != "f":
+            return
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        bad = ~np.isfinite(numbers if values.ndim == 2 else numbers[:, None]).all(
+            axis=1
+        )
+        if bad.any():
+            where = bad if rows is None else np.flatnonzero(rows)[bad]
+            raise DataError(
+                f"{show(code)} is infinite or undefined in "
+                f"{name_rows(self.frame, where)}. Change the transform, or set its "
+                "input to NaN there."
+            )
+
+    def _warn_of_guesses(self, expression: Expression, rows: Bools) -> None:
+        if rows.any() and expression.code not in self._warned:
+            self._warned.add(expression.code)
+            gaps = expression.input_gaps
+            lacking = [name for name in gaps if (gaps[name] & rows).any()]
+            warn(
+                f"{show(expression.code)} answers yes or no in "
+                f"{count(rows.sum(), 'row')} with no {first_few(lacking) or 'value'}, "
+                "as Python's comparisons do. To leave them missing, add "
+                ".where(x.notna()); to choose the answer, use x.fillna(...)."
+            )
+
+
+def _on(values: Any, rows: Bools | None) -> Any:
+    return values if rows is None else values[rows]

@@ -1,0 +1,186 @@
+"""What the names in an expression refer to: columns, or the user's own variables."""
+
+import ast
+import builtins
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import show
+from mtdesign.data.formulas.scope import capture_scope
+from mtdesign.data.tables.frames import find_column, get_column
+from mtdesign.errors import FormulaError
+
+_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_LOOKUPS = {
+    *(
+        "digitize",
+        "get",
+        "iloc",
+        "index",
+        "interp",
+        "isin",
+        "loc",
+        "map",
+        "max",
+        "mean",
+    ),
+    *("median", "min", "quantile", "reindex", "replace", "searchsorted", "std", "take"),
+    "to_dict",
+}
+
+
+class Use(NamedTuple):
+    """One reading of a value: a bare name or a call to Q(), and the node around it."""
+
+    node: ast.Name | ast.Call
+    parent: ast.AST | None
+
+
+class Namespace(NamedTuple):
+    """The user's variables that an expression names, and each name's column."""
+
+    variables: dict[str, Any]
+    columns: dict[Any, Any]
+
+
+class Names:
+    """Finds a name among the frame's columns first, and then in the user's scope."""
+
+    def __init__(self, frame: pd.DataFrame, eval_env: Any) -> None:
+        self._frame, self._scope = frame, capture_scope(eval_env)
+
+    def spelt(self, node: ast.AST) -> Any | None:
+        """Return the name in a bare `name`, `Q("name")` or `Q(variable)`."""
+        match node:
+            case ast.Name(id=name) | ast.Call(
+                ast.Name(id="Q"), [ast.Constant(value=name)]
+            ):
+                return name
+            case ast.Call(ast.Name(id="Q"), [inner]):
+                code = ast.unparse(inner)
+                try:
+                    return eval(code, self._variables(inner))
+                except Exception as error:
+                    raise FormulaError(
+                        f"Q({code}) cannot be evaluated: {error}. Put a column's name "
+                        'in quotes, as in Q("my column").'
+                    ) from None
+        return None
+
+    def columns(self, node: ast.expr) -> dict[Any, bool]:
+        """Map the columns that are read to whether only C() reads them."""
+        found: dict[Any, bool] = {}
+        for use in _uses(node):
+            if not self._is_variable(use.node):
+                name = get_column(self._frame, self.spelt(use.node)).name
+                found[name] = found.get(name, True) and is_call(use.parent, "C")
+        return found
+
+    def namespace(self, node: ast.expr) -> Namespace:
+        read = [
+            self.spelt(u.node) for u in _uses(node) if not self._is_variable(u.node)
+        ]
+        columns = {name: find_column(self._frame, name) for name in read}
+        return Namespace(self._variables(node), columns)
+
+    def _variables(self, node: ast.AST) -> dict[str, Any]:
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        return {name: self._scope[name] for name in names if name in self._scope}
+
+    def _is_variable(self, node: ast.AST) -> bool:
+        return (
+            isinstance(node, ast.Name)
+            and find_column(self._frame, node.id) is None
+            and (node.id in self._scope or hasattr(builtins, node.id))
+        )
+
+    def check_outside_data(self, code: str, node: ast.expr) -> None:
+        """Refuse a variable with an entry a row, unless its rows are surely the data's.
+
+        Sorting by id, a subset or a join moves the frame's rows and not the variable's.
+        """
+        index = self._frame.index
+        is_in_place = isinstance(index, pd.RangeIndex) and index.equals(
+            pd.RangeIndex(len(index))
+        )
+        for use in _uses(node):
+            if not self._is_variable(use.node) or _is_lookup(use):
+                continue
+            name = self.spelt(use.node)
+            value = self._scope.get(name)
+            if isinstance(value, pd.Series | pd.DataFrame):
+                is_safe = value.index.equals(index)
+            else:
+                is_safe = is_in_place and bool(self.columns(node))
+            has_rows = isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
+            if has_rows and value.shape[:1] == index.shape and not is_safe:
+                raise FormulaError(
+                    f"The data have no column {show(name)}, and the rows of the "
+                    f"variable of that name in {show(code)} cannot be matched to "
+                    "theirs. Add it to the data as a column."
+                )
+
+    def is_arithmetic(self, node: ast.expr) -> bool:
+        """Whether only operators and NumPy's elementwise functions are applied."""
+        match node:
+            case ast.BinOp(left, _, right):
+                return self.is_arithmetic(left) and self.is_arithmetic(right)
+            case ast.UnaryOp(_, inner) | ast.Call(
+                ast.Name(id="I" | "center" | "standardize" | "scale"), [inner]
+            ):
+                return self.is_arithmetic(inner)
+            case ast.Call(ast.Name(id=name) | ast.Attribute(attr=name), args) if (
+                isinstance(getattr(np, name, None), np.ufunc) and args
+            ):
+                return all(map(self.is_arithmetic, args))
+        return isinstance(node, ast.Name | ast.Constant) or is_call(node, "Q")
+
+
+def _is_lookup(use: Use) -> bool:
+    """Whether a variable is searched, as in id.map(table), or left to a function."""
+    match use.parent:
+        case ast.Subscript(value=table, slice=key) if table is use.node:
+            return not isinstance(key, ast.Constant)
+        case ast.Attribute(attr=name) | ast.Call(func=ast.Attribute(attr=name)):
+            return name in _LOOKUPS
+        case ast.Call(func=ast.Name(id=name)):
+            return name not in ("I", "C", "center", "standardize", "scale")
+    return isinstance(use.parent, ast.keyword)
+
+
+def is_call(node: ast.AST | None, name: str) -> bool:
+    """Whether `node` calls the function `name` with an argument."""
+    match node:
+        case ast.Call(func=ast.Name(id=called), args=[_, *_]):
+            return called == name
+    return False
+
+
+def has_own_scope(node: ast.AST) -> bool:
+    return isinstance(node, _OWN_SCOPE)
+
+
+def _uses(node: ast.AST, parent: ast.AST | None = None) -> Iterator[Use]:
+    """Yield the values read, leaving out functions called and names bound inside."""
+    if isinstance(node, ast.Name) or (
+        isinstance(node, ast.Call) and is_call(node, "Q")
+    ):
+        yield Use(node, parent)
+        return
+    bound = _bound_names(node) if has_own_scope(node) else set()
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.Name) and child is getattr(node, "func", None):
+            continue
+        for use in _uses(child, node):
+            if getattr(use.node, "id", None) not in bound:
+                yield use
+
+
+def _bound_names(node: ast.AST) -> set[str]:
+    inside = list(ast.walk(node))
+    return {n.arg for n in inside if isinstance(n, ast.arg)} | {
+        n.id for n in inside if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+    }

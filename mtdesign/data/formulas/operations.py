@@ -1,0 +1,289 @@
+"""Runs one expression on the caller's columns, an operation at a time.
+
+The values are Python's own. Stepping through the operations lets each one read numbers
+held as text, skip the gaps that would spoil it, and report comparisons with a gap.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import show, warn
+from mtdesign._typing import Bools
+from mtdesign.data.formulas import numerals
+from mtdesign.data.formulas.names import has_own_scope, is_call
+from mtdesign.data.tables.values import is_missing, is_text, numpy_column
+
+_ARITHMETIC = {
+    ast.Add: "add",
+    ast.Sub: "sub",
+    ast.Mult: "mul",
+    ast.Div: "truediv",
+    ast.FloorDiv: "floordiv",
+    ast.Mod: "mod",
+    ast.Pow: "pow",
+    ast.MatMult: "matmul",
+    ast.BitAnd: "and_",
+    ast.BitOr: "or_",
+    ast.BitXor: "xor",
+    ast.LShift: "lshift",
+    ast.RShift: "rshift",
+}
+_SIGNS = {ast.USub: "neg", ast.UAdd: "pos", ast.Invert: "invert", ast.Not: "not_"}
+_COMPARISONS = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
+_ASK_OF_VALUES = {
+    *_COMPARISONS.values(),
+    *("between", "isin", "equal", "not_equal", "greater", "greater_equal", "less"),
+    *("less_equal", "isclose", "digitize", "astype"),
+}
+_ASK_OF_TEXT = {"contains", "startswith", "endswith", "match", "fullmatch"}
+_ASK_OF_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "ffill", "bfill"}
+
+
+class Run:
+    """One evaluation of an expression.
+
+    Attributes
+    ----------
+    doubts
+        For each comparison that answered despite a missing operand, the rows where it
+        did. Another run may be given other `answers` for those rows, in the same order.
+    """
+
+    def __init__(
+        self,
+        values: dict[str, Any],
+        functions: Mapping[str, Any],
+        index: pd.Index,
+        as_labels: bool = False,
+        answers: tuple[bool, ...] = (),
+    ) -> None:
+        self._values, self._functions, self._index = values, functions, index
+        self._as_labels, self._answers = as_labels, answers
+        self.doubts: list[Bools] = []
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.BinOp(left, op, right):
+                return self._arithmetic(_ARITHMETIC[type(op)], left, right)
+            case ast.UnaryOp(op, operand):
+                number = numerals.as_number(self.value(operand))
+                return getattr(operator, _SIGNS[type(op)])(number)
+            case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
+                return self._compare(_COMPARISONS[type(op)], left, right)
+            case ast.Call(args=args, keywords=keywords) if not is_call(node, "Q") and (
+                not any(isinstance(arg, ast.Starred) for arg in args)
+                and all(keyword.arg for keyword in keywords)
+            ):
+                return self._call(node)
+            case ast.Attribute(inner, name):
+                return getattr(self.value(inner), name)
+            case ast.Subscript(inner, key) if not has_own_scope(key):
+                return self.value(inner)[self.value(key)]
+            case ast.List(items) if not any(isinstance(i, ast.Starred) for i in items):
+                return list(map(self.value, items))
+        return self.python_value(node)
+
+    def python_value(self, node: ast.expr) -> Any:
+        """Evaluate with no help at all, as patsy does."""
+        if isinstance(node, ast.Slice | ast.Tuple):
+            node = ast.Subscript(ast.Name("__key", ast.Load()), node, ast.Load())
+        code = compile(ast.fix_missing_locations(ast.Expression(node)), "", "eval")
+        return eval(code, {"__key": np.s_, **self._functions, **self._values})
+
+    def _arithmetic(self, name: str, *nodes: ast.expr) -> Any:
+        left, right = map(self.value, nodes)
+        is_join = name == "add" and all(map(numerals.holds_text, (left, right)))
+        if not (is_join and self._as_labels):
+            left, right = numerals.operands(name, left, right)
+        if is_join and not numerals.holds_text(left):
+            warn(
+                f"{show(' + '.join(map(ast.unparse, nodes)))} adds numbers held as "
+                "text, which patsy would join. Convert them with .astype(float), or "
+                "join them inside C()."
+            )
+        if name == "xor" and isinstance(right, int) and isinstance(left, pd.Series):
+            warn("In Python '^' is exclusive or. For a power, write '**'.")
+        return getattr(operator, name)(left, right)
+
+    def _compare(self, name: str, *nodes: ast.expr) -> Any:
+        sides = numerals.operands(name, *map(self.value, nodes))
+        result = getattr(operator, name)(*sides)
+        # `x == x` and `x == ""` ask whether a value is there.
+        is_about_gaps = ast.dump(nodes[0]) == ast.dump(nodes[1]) or any(
+            isinstance(side, str) and not side.strip() for side in sides
+        )
+        return result if is_about_gaps else self._doubted(result, list(sides))
+
+    def _doubted(self, result: Any, operands: list[Any]) -> Any:
+        """Note the rows where a yes or no rests on a missing operand."""
+        if not self._is_column(result) or result.dtype.kind != "b":
+            return result
+        rows = self._gaps(operands) & ~self._gaps([result])
+        if rows.any():
+            if len(self.doubts) < len(self._answers):
+                result = result.copy()
+                result[rows] = self._answers[len(self.doubts)]
+            self.doubts.append(rows)
+        return result
+
+    def _condition(self, values: Any) -> Any:
+        """Read the condition of np.where(), which takes NaN for true."""
+        if not isinstance(values.dtype, np.dtype):
+            return values
+        return self._doubted(np.asarray(numerals.as_number(values), bool), [values])
+
+    def _call(self, node: ast.Call) -> Any:
+        n_doubts, was_labels = len(self.doubts), self._as_labels
+        self._as_labels = was_labels or is_call(node, "C")
+        function, name, given, is_library = self._callee(node.func)
+        if name == "fillna":
+            # A comparison that is then filled has been given its answer.
+            del self.doubts[n_doubts:]
+        given += map(self.value, node.args)
+        options = {str(word.arg): self.value(word.value) for word in node.keywords}
+        self._as_labels = was_labels
+        n_positional, given = len(given), given + list(options.values())
+
+        def apply(*values: Any) -> Any:
+            named = dict(zip(options, values[n_positional:], strict=True))
+            return function(*values[:n_positional], **named)
+
+        def attempt(*values: Any) -> Any:
+            return numerals.call_with_numerals(apply, name, list(values), is_library)
+
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._transformed(attempt, list(map(_for_numpy, given)))
+        if function is np.isnan or function is np.isfinite:
+            given = list(map(_for_numpy, given))
+        if function is np.where and given and self._gaps(given[:1]).any():
+            given[0] = self._condition(given[0])
+        if is_library and name in _ASK_OF_GAPS:
+            given[:1] = map(_without_blanks, given[:1])
+        result = self._despite_gaps(attempt, given, name in ("C", "I"))
+        return self._reviewed(result, node, name, given) if is_library else result
+
+    def _reviewed(
+        self, result: Any, node: ast.Call, name: str, given: list[Any]
+    ) -> Any:
+        """Catch the calls of pandas and NumPy that hide a gap in their result."""
+        if name == "astype" and self._as_labels and numerals.holds_text(result):
+            # pandas 2 writes "nan", which would pass for the label of one more block.
+            return result.mask(self._gaps(given)) if self._is_series(result) else result
+        if name in _ASK_OF_TEXT:
+            return self._doubted(result, [self.value(_text_source(node))])
+        if name in _ASK_OF_VALUES:
+            return self._doubted(result, given[:1] if name == "isin" else given)
+        return result
+
+    def _transformed(self, function: Callable[..., Any], given: list[Any]) -> Any:
+        """Fit center() and its kind to the finite values: one NaN would spoil all."""
+        first: Any = given[0] if given else None
+        if not self._is_column(first) or first.dtype.kind != "f":
+            return self._on_complete_rows(function, given)
+        infinite = np.isinf(np.asarray(first))
+        given[0] = first + np.where(infinite, np.nan, 0).astype(first.dtype)
+        result = self._on_complete_rows(function, given)
+        if infinite.any():
+            result[infinite] = np.inf
+        return result
+
+    def _callee(self, node: ast.expr) -> tuple[Any, str, list[Any], bool]:
+        """Return a function, its name, its first arguments, and if a library has it."""
+        if isinstance(node, ast.Attribute):
+            owner, name = self.value(node.value), node.attr
+            if self._is_series(owner):
+                return _method(name), name, [owner], True
+            function = getattr(owner, name)
+        elif isinstance(node, ast.Name) and node.id in self._functions:
+            # A column called C or center does not hide the function.
+            function, name = self._functions[node.id], node.id
+        else:
+            function, name = self.value(node), getattr(node, "id", "")
+        return function, name, [], numerals.is_from_library(function)
+
+    def _despite_gaps(
+        self, function: Callable[..., Any], given: list[Any], is_transparent: bool
+    ) -> Any:
+        """Call on all rows; or on the complete ones, if one gap spoils every value."""
+        try:
+            result = function(*given)
+        except Exception:
+            if not self._gaps(given).any():
+                raise
+            return self._on_complete_rows(function, given)
+        if is_transparent or not _is_void(result):
+            return result
+        gaps = self._gaps(given)
+        is_spoilt = gaps.any() and not gaps.all()
+        return self._on_complete_rows(function, given) if is_spoilt else result
+
+    def _on_complete_rows(self, function: Callable[..., Any], given: list[Any]) -> Any:
+        known = ~self._gaps(given)
+        if known.all():
+            return function(*given)
+        result = function(*(v[known] if self._is_column(v) else v for v in given))
+        if np.shape(result)[:1] != (known.sum(),):
+            return result
+        table = pd.Series(result) if np.ndim(result) == 1 else pd.DataFrame(result)
+        if isinstance(table, pd.Series) and table.dtype == bool:
+            table = table.astype("boolean")
+        table = table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+        return table.set_axis(self._index)
+
+    def _is_column(self, value: Any) -> bool:
+        is_array = isinstance(value, np.ndarray) and value.shape == self._index.shape
+        return is_array or self._is_series(value)
+
+    def _is_series(self, value: Any) -> bool:
+        """Whether a value has an entry for each row, as a lookup table has not."""
+        return isinstance(value, pd.Series) and value.index.equals(self._index)
+
+    def _gaps(self, values: list[Any]) -> Bools:
+        gaps = np.zeros(len(self._index), dtype=bool)
+        for value in filter(self._is_column, values):
+            gaps |= is_missing(pd.Series(value, copy=False))
+        return gaps
+
+
+def _method(name: str) -> Callable[..., Any]:
+    return lambda owner, *args, **options: getattr(owner, name)(*args, **options)
+
+
+def _text_source(node: ast.Call) -> ast.expr:
+    """Return `x` in x.str.contains(...)."""
+    match node.func:
+        case ast.Attribute(ast.Attribute(source, "str")):
+            return source
+    return ast.Constant(None)
+
+
+def _for_numpy(value: Any) -> Any:
+    is_nullable = isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype)
+    return numpy_column(value) if is_nullable else value
+
+
+def _without_blanks(value: Any) -> Any:
+    if isinstance(value, pd.Series) and is_text(value):
+        return value.mask(is_missing(value) & value.notna().to_numpy())
+    return value
+
+
+def _is_void(result: Any) -> bool:
+    """Whether a result is NaN throughout."""
+    if not isinstance(result, float | np.floating | np.ndarray | pd.Series):
+        return False
+    if isinstance(result, pd.Series) and result.dtype.kind == "f":
+        result = result.to_numpy(dtype=float, na_value=np.nan)
+    return bool(np.size(result)) and bool(np.all(pd.isna(result)))

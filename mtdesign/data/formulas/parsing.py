@@ -1,0 +1,212 @@
+"""The parts of a formula: outcome, plain terms, block() and cluster()."""
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+import patsy
+import patsy.parse_formula
+
+from mtdesign._messages import show
+from mtdesign.data.formulas.scope import capture_scope
+from mtdesign.errors import FormulaError
+
+# The code of each factor in one term: ("a", "b") for a:b.
+Term: TypeAlias = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Every string is a column name or a Python expression.
+
+    `cluster` is None without cluster(), and empty if each row is a cluster. The
+    outcome ratio(a, b) gives `outcome` a and `denominator` b.
+    """
+
+    outcome: str
+    terms: tuple[Term, ...]
+    block: tuple[str, ...] = ()
+    cluster: tuple[str, ...] | None = None
+    size: str | None = None
+    intercept: bool = True
+    denominator: str | None = None
+
+
+def parse_formula(formula: str, eval_env: Any = None) -> Formula:
+    """Split "y ~ arm + x + block(pair) + cluster(school, size=n)" into its parts.
+
+    `eval_env` only tells whether the user has a function of their own called `ratio`.
+    """
+    outcome, denominator = split_ratio(_outcome(formula), eval_env)
+    description = _parsed(patsy.ModelDesc.from_formula, formula)
+    terms, calls = _split_terms(description.rhs_termlist)
+    block: tuple[str, ...] = ()
+    cluster = size = None
+    if "block" in calls:
+        if calls["block"].keywords or not calls["block"].args:
+            raise FormulaError("block() takes only columns, as in block(site, pair).")
+        block = _arguments(calls["block"].args)
+    if "cluster" in calls:
+        call = calls["cluster"]
+        keywords = {keyword.arg: _argument(keyword.value) for keyword in call.keywords}
+        if set(keywords) - {"size"} or not (call.args or keywords):
+            raise FormulaError(
+                "cluster() takes the cluster's id and an optional size, as in "
+                "cluster(school, size=pupils)."
+            )
+        cluster, size = _arguments(call.args), keywords.get("size")
+    intercept = patsy.INTERCEPT in description.rhs_termlist
+    return Formula(outcome, terms, block, cluster, size, intercept, denominator)
+
+
+def split_ratio(outcome: str, eval_env: Any = None) -> tuple[str, str | None]:
+    """Read "ratio(a, b)" as ("a", "b"), and any other outcome as (outcome, None)."""
+    match parse_expression(outcome) if "ratio" in outcome else None:
+        case ast.Call(ast.Name(id="ratio"), arguments, keywords) if not callable(
+            capture_scope(eval_env).get("ratio")
+        ):
+            if len(arguments) != 2 or keywords:
+                raise FormulaError(
+                    "ratio() takes a numerator and a denominator, as in "
+                    "ratio(revenue, orders)."
+                )
+            return _argument(arguments[0]), _argument(arguments[1])
+    return outcome, None
+
+
+def _outcome(formula: str) -> str:
+    """Return the code left of '~', where patsy would read operators as set algebra."""
+    tree = _parsed(patsy.parse_formula.parse_formula, formula)
+    side = tree.args[0]
+    if len(tree.args) < 2 or side.type in ("ZERO", "ONE", "NUMBER"):
+        raise FormulaError(
+            f"The formula {show(formula)} needs one outcome to the left of '~', as in "
+            "'y ~ arm + block(pair)'."
+        )
+    text = formula[: tree.token.origin.start].strip()
+    if side.type == "PYTHON_EXPR":
+        match parse_expression(side.token.extra) if "^" in text else None:
+            case ast.BinOp(op=ast.BitXor()):
+                text = text.replace("^", "**")
+            case _:
+                return str(side.token.extra)
+    advice = f"For the arithmetic, write I({text.replace(':', '*')})."
+    if side.type == "+":
+        advice += " For several outcomes, fit each and join them with mt.family([...])."
+    if side.type == "/":
+        advice += " For a ratio of totals, write ratio(numerator, denominator)."
+    raise FormulaError(
+        f"The formula {show(formula)} needs one outcome to the left of '~', where "
+        f"operators do no arithmetic. {advice}"
+    )
+
+
+def _split_terms(parsed: list[Any]) -> tuple[tuple[Term, ...], dict[str, ast.Call]]:
+    """Separate the plain terms from the calls to block() and cluster()."""
+    terms: list[Term] = []
+    calls: dict[str, ast.Call] = {}
+    for term in parsed:
+        codes = tuple(factor.code for factor in term.factors)
+        special = [found for code in codes if (found := _special_call(code))]
+        if not special:
+            terms += [codes] if codes else []
+            continue
+        name, call = special[0]
+        if len(codes) > 1:
+            raise FormulaError(
+                f"{name}() cannot enter an interaction: add it with '+'. For effects "
+                "in subgroups, use results.by('column')."
+            )
+        if name in calls:
+            raise FormulaError(
+                f"The formula has two {name}() terms. If several columns together "
+                f"identify a {name}, write {name}(site, label)."
+            )
+        calls[name] = call
+    return tuple(terms), calls
+
+
+def parse_terms(terms: str | Sequence[str]) -> tuple[Term, ...]:
+    """Read the right-hand side of a formula, or a list of column names."""
+    parsed: tuple[Term, ...]
+    if not isinstance(terms, str):
+        if not isinstance(terms, list | tuple | pd.Index):
+            raise FormulaError(
+                "Name covariates as formula terms, as in 'income + age', or in a list; "
+                f"not as {type(terms).__name__}."
+            )
+        parsed = tuple((name,) for name in terms)
+    else:
+        description = _parsed(patsy.ModelDesc.from_formula, terms)
+        if description.lhs_termlist:
+            raise FormulaError(f"{show(terms)} must list only terms, as in 'x + z'.")
+        parsed = tuple(
+            tuple(factor.code for factor in term.factors)
+            for term in description.rhs_termlist
+            if term.factors
+        )
+    if not parsed:
+        raise FormulaError("Name at least one covariate, as in 'income + age'.")
+    return parsed
+
+
+def all_effects(factors: tuple[str, ...]) -> tuple[Term, ...]:
+    """Return the terms of a * b * c, in patsy's order."""
+    terms: list[Term] = []
+    for factor in factors:
+        terms += [(factor,), *((*term, factor) for term in terms)]
+    return tuple(terms)
+
+
+def term_name(term: Term) -> str:
+    return ":".join(map(str, term))
+
+
+def parse_expression(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        raise FormulaError(
+            f"{show(code)} is neither a column of the data nor a valid expression. "
+            'Write a name with spaces or symbols as Q("my column").'
+        ) from None
+
+
+def _parsed(parser: Callable[[str], Any], formula: str) -> Any:
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be text, not {type(formula).__name__}. "
+            "Check the order of the arguments."
+        )
+    try:
+        return parser(formula)
+    except Exception as error:  # patsy lets the tokenizer's own errors through
+        raise FormulaError(
+            f"The formula {show(formula)} cannot be read: {error}\n"
+            "Arithmetic goes inside I(), as in I(y / 100)."
+        ) from None
+
+
+def _special_call(code: str) -> tuple[str, ast.Call] | None:
+    """Recognise block(...) and cluster(...), reading site:pair as site, pair."""
+    if code.startswith(("block(", "cluster(")):
+        call = parse_expression(re.sub(r"(?<=\w): (?=\w+[:,)])", ", ", code))
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
+            return call.func.id, call
+    return None
+
+
+def _arguments(nodes: list[ast.expr]) -> tuple[str, ...]:
+    """Read the columns of block() or cluster(), which may come in a list."""
+    if len(nodes) == 1 and isinstance(nodes[0], ast.List | ast.Tuple):
+        nodes = nodes[0].elts
+    return tuple(map(_argument, nodes))
+
+
+def _argument(node: ast.expr) -> str:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return f"Q({node.value!r})"
+    return ast.unparse(node)

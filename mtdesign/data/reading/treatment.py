@@ -1,0 +1,91 @@
+"""Which of a formula's terms are the treatment, and which are covariates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mtdesign._messages import first_few, show, suggestion
+from mtdesign._typing import Ints
+from mtdesign.data.arms import Arms, read_factors, read_treatment
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.guards import check_covariates, check_label_terms
+from mtdesign.data.formulas.parsing import Formula, Term, term_name
+from mtdesign.data.reading.first_term import check_first_term
+from mtdesign.errors import FormulaError
+
+__all__ = ["check_first_term", "read_arms"]
+
+
+def read_arms(
+    evaluator: Evaluator,
+    formula: Formula,
+    *,
+    control: Any = None,
+    factors: Sequence[str] | None = None,
+    factorial: bool = False,
+    treatment: str | None = None,
+) -> tuple[Arms, Ints, list[Term]]:
+    """Split the plain terms into treatment and covariates, and read the treatment."""
+    terms = list(formula.terms)
+    if not terms:
+        raise FormulaError(
+            "The formula has no treatment. Its first plain term must be the assigned "
+            "arm, as in 'y ~ arm + block(pair)'."
+        )
+    check_label_terms(evaluator, formula)
+    codes = list(dict.fromkeys(code for term in terms for code in term))
+    if not factorial:
+        codes = [_treatment_code(evaluator, terms, treatment)]
+        effects: list[Term] = [(codes[0],)]
+        arms, arm = read_treatment(evaluator, codes[0], control)
+    elif treatment is not None:
+        raise FormulaError(
+            "A factorial has several treatments: name them with factors=[...], and "
+            "leave out treatment=."
+        )
+    else:
+        if factors is not None:
+            codes = _named_factors(evaluator, codes, factors)
+        effects = [term for term in terms if set(term) <= set(codes)]
+        if not effects:
+            raise FormulaError(
+                f"The formula has no effect of the factors {first_few(codes)}. "
+                "Add them, as in 'y ~ a * b + block(quad)'."
+            )
+        arms, arm = read_factors(evaluator, codes, effects, control)
+    covariates = [term for term in terms if term not in effects]
+    check_covariates(evaluator, formula, codes, covariates)
+    evaluator.declare_covariates(covariates)
+    return arms, arm, covariates
+
+
+def _treatment_code(evaluator: Evaluator, terms: list[Term], name: Any) -> str:
+    if name is None:
+        return terms[0][0]
+    codes = [term[0] for term in terms if len(term) == 1]
+    if not isinstance(name, str):
+        raise FormulaError(
+            f"treatment= takes the name of one term, such as {first_few(codes, 1)}."
+        )
+    found = _spelling(evaluator, codes, name)
+    if found not in codes:
+        raise FormulaError(
+            f"treatment={show(name)} is not a term of the formula."
+            f"{suggestion(name, codes)} The terms are "
+            f"{first_few(map(term_name, terms), 8)}."
+        )
+    return found
+
+
+def _named_factors(
+    evaluator: Evaluator, codes: list[str], factors: Sequence[str]
+) -> list[str]:
+    names = [factors] if isinstance(factors, str) else factors
+    return list(dict.fromkeys(_spelling(evaluator, codes, name) for name in names))
+
+
+def _spelling(evaluator: Evaluator, codes: list[str], name: str) -> str:
+    """Find how the formula spells a term: `a` may be there as C(a)."""
+    inputs = set(evaluator.inputs(name))
+    spellings = [code for code in codes if set(evaluator.inputs(code)) == inputs]
+    same = [c for c in codes if c.replace(" ", "") == str(name).replace(" ", "")]
+    return (same or spellings or [name])[0]

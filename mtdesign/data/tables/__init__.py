@@ -1,0 +1,1 @@
+"""Frames and columns of any kind, as plain numbers and ordered labels."""

@@ -1,0 +1,131 @@
+"""Tables from any source as pandas frames, and their columns by name."""
+
+import unicodedata
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import first_few, show, suggestion
+from mtdesign._typing import Bools
+from mtdesign.data.tables.subset import is_mask, subset_mask
+from mtdesign.data.tables.values import is_missing
+from mtdesign.errors import DataError, FormulaError
+
+
+def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
+    """Return a frame that later changes to the caller's rows or columns leave alone."""
+    library = type(data).__module__.partition(".")[0]
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=not _copies_on_write())
+    elif library == "polars" and hasattr(data, "lazy"):
+        columns = data.lazy().collect().get_columns()
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in columns})
+    elif library == "pyarrow" and hasattr(data, "column_names"):
+        frame = data.to_pandas(integer_object_nulls=True)
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(dict(data))
+        except (ValueError, TypeError) as error:
+            raise DataError(f"The columns of {role} do not line up: {error}") from None
+    else:
+        raise DataError(
+            f"{role} must be a pandas or polars DataFrame, not {type(data).__name__}."
+        )
+    if len(frame) == 0:
+        raise DataError(f"{role} has no rows. Check how it was read or filtered.")
+    return frame
+
+
+def _copies_on_write() -> bool:
+    """Whether pandas itself keeps edits to a frame out of its shallow copies."""
+    return not pd.__version__.startswith("2.") or pd.options.mode.copy_on_write is True
+
+
+def take_subset(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> pd.DataFrame:
+    """Keep the rows of `subset`: a mask, index labels or an expression. None is all."""
+    if subset is None:
+        return frame
+    if isinstance(subset, str):
+        # Imported here because the evaluator finds its columns with this module.
+        from mtdesign.data.formulas.evaluator import Evaluator
+
+        code, subset = subset, Evaluator(frame, eval_env).labels(subset)[0]
+        if not is_mask(subset):
+            raise FormulaError(
+                f"subset={show(code)} must be True or False in each row, as in "
+                "'age > 40'."
+            )
+    mask = subset_mask(frame.index, subset)
+    if not mask.any():
+        raise DataError("subset= leaves no rows. Check its condition or labels.")
+    return frame[mask]
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        # Floats would round large ids.
+        return pd.array(column.to_list())
+    return column.to_numpy()
+
+
+def find_column(frame: pd.DataFrame, name: Any) -> Any | None:
+    """Return the column or index level that `name` means, or None."""
+    if not isinstance(name, Hashable):
+        raise FormulaError(
+            f"Name one column here, as text; a {type(name).__name__} will not do. Put "
+            "the values in a column of the data first."
+        )
+    if name in frame.columns or (name is not None and name in frame.index.names):
+        return name
+    if isinstance(name, str):
+        # Accents have two encodings, and Python normalizes the names in a formula.
+        normal = unicodedata.normalize("NFKC", name)
+        for column in [*frame.columns.tolist(), *filter(None, frame.index.names)]:
+            if unicodedata.normalize("NFKC", str(column)) == normal:
+                return column
+    return None
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """Return one column, or say which one was probably meant."""
+    found = find_column(frame, name)
+    if found is None:
+        hint = suggestion(name, frame.columns)
+        raise FormulaError(
+            f"The data have no column {show(name)}."
+            + (hint or f" The columns are {first_few(frame.columns, 12)}.")
+        )
+    if found not in frame.columns:
+        if frame.index.names.count(found) > 1:
+            raise DataError(
+                f"The name {show(name)} is duplicated: several index levels have it. "
+                "Rename them with rename_axis()."
+            )
+        return pd.Series(frame.index.get_level_values(found), frame.index, name=found)
+    column = frame[found]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(
+            f"The column name {show(name)} is duplicated: {column.shape[1]} columns "
+            "have it. Rename or drop all but one."
+        )
+    return column
+
+
+def empty_rows(frame: pd.DataFrame, among: Bools | None = None) -> Bools:
+    """Find the rows with no value at all, such as a spreadsheet's blank lines."""
+    empty = np.ones(len(frame), dtype=bool) if among is None else among.copy()
+    for place in range(frame.shape[1]):
+        if empty.any():
+            empty[empty] = is_missing(frame.iloc[:, place][empty])
+    return empty
+
+
+def name_rows(frame: pd.DataFrame, rows: np.ndarray) -> str:
+    """Name some rows, given by mask or position, by their index labels."""
+    labels = frame.index[rows]
+    return f"row{'s' if len(labels) > 1 else ''} {first_few(labels)}"

@@ -1,1 +1,0 @@
-"""From an assignment to its balance, its summary and its model."""

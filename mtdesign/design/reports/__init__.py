@@ -1,0 +1,1 @@
+"""What a design says of itself before there is an outcome."""

@@ -1,0 +1,110 @@
+"""How alike the arms are at baseline."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import arm_text
+from mtdesign.blocking.baseline import Columns, read_terms
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.features import Features, group_means, read_features
+from mtdesign.data.formulas.parsing import Term
+from mtdesign.data.tables.values import is_numeric
+from mtdesign.design.assignment import Assignment
+from mtdesign.errors import DataError
+from mtdesign.estimation.sums import group_sums
+from mtdesign.reporting import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def default_terms(assignment: Assignment) -> tuple[Term, ...]:
+    """Return the terms matched on, or else the numeric columns that are not labels."""
+    plan, baseline, blocking = assignment.plan, assignment.baseline, assignment.blocking
+    if blocking is not None and blocking.on is not None:
+        terms = read_terms(baseline, blocking.on)
+        if plan.match_on_size and plan.cluster_size is not None:
+            return tuple(dict.fromkeys([*terms, (plan.cluster_size,)]))
+        return terms
+    unique = baseline.loc[:, ~baseline.columns.duplicated(keep=False)]
+    return tuple(
+        (name,)
+        for name, column in unique.items()
+        if is_numeric(column)
+        and name not in (plan.id, plan.cluster, plan.blocks)
+        and np.isfinite(column.dropna().to_numpy(dtype=float)).all()
+        and column.notna().any()
+    )
+
+
+def _unit_features(assignment: Assignment, on: Columns | None) -> Features:
+    baseline, plan = assignment.baseline, assignment.plan
+    terms = default_terms(assignment) if on is None else read_terms(baseline, on)
+    if not terms:
+        raise DataError("The baseline has no numeric covariate. Name some with on=.")
+    features = read_features(Evaluator(baseline), terms)
+    features = features.by_group(assignment.unit, len(assignment.arm))
+    if on is None and plan.match_on_size and plan.cluster_size is None:
+        return features.with_column("size", np.bincount(assignment.unit).astype(float))
+    return features
+
+
+def balance_table(assignment: Assignment, on: Columns | None) -> pd.DataFrame:
+    """Tabulate the arms' means, and the largest standardized gap to the control's.
+
+    Each block counts by its size in every arm, as it does in the estimator, so shares
+    that differ by stratum do not show as imbalance.
+    """
+    features, labels = _unit_features(assignment, on), assignment.plan.allocation.labels
+    block, arm = assignment.block, assignment.arm
+    gaps = np.isnan(features.values)
+    filled = features.with_indicators()
+    values = np.column_stack([features.values, filled.values[:, gaps.shape[1] :]])
+    inside = (block >= 0) & (arm >= 0)
+    values, block, arm = values[inside], block[inside], arm[inside]
+    cell = block * len(labels) + arm
+    weight = (np.bincount(block)[block] / np.bincount(cell)[cell])[:, None]
+    mass = group_sums(arm, len(labels), weight * ~np.isnan(values))
+    means = group_sums(arm, len(labels), weight * np.nan_to_num(values)) / np.where(
+        mass > 0, mass, np.nan
+    )
+    everyone = np.zeros(len(values), dtype=np.intp)
+    spread = np.sqrt(
+        group_means((values - group_means(values, everyone, 1)) ** 2, everyone, 1)[0]
+    )
+    varies = spread > 1e-12 * abs(means).max(axis=0)
+    differences = (means[1:] - means[0]) / np.where(varies, spread, np.inf)
+    largest = differences[
+        np.nan_to_num(abs(differences)).argmax(axis=0), np.arange(len(spread))
+    ]
+    names = [arm_text(label) if isinstance(label, tuple) else label for label in labels]
+    index = pd.Index(filled.names, name="covariate")
+    return pd.DataFrame(
+        np.vstack([means, spread, largest]).T, index, [*names, "sd", "std_diff"]
+    )
+
+
+def plot_balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Draw each arm's standardized difference from the control, by covariate."""
+    ax = plots.axes(ax, height=min(1.6 + 0.35 * len(table), 14))
+    means, spread = table.iloc[:, :-2], table.iloc[:, -2]
+    differences = (
+        means.iloc[:, 1:]
+        .sub(means.iloc[:, 0], axis=0)
+        .div(spread.where(spread > 0, np.inf), axis=0)
+    )
+    ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1, label="within 0.1")
+    for place, (name, column) in enumerate(differences.items()):
+        label = plots.plain(name) if place < 7 else None
+        rows = plots.staggered(len(table), place, differences.shape[1], 0.4)
+        ax.plot(column, rows, linestyle="none", label=label, **plots.style(place))
+    plots.label_rows(ax, list(table.index))
+    reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
+    ax.set_xlim(-reach, reach)
+    ax.set_xlabel(
+        f"Difference from {plots.plain(means.columns[0])}, in standard deviations"
+    )
+    plots.side_legend(ax)
+    return ax

@@ -1,0 +1,222 @@
+"""What a fit's summary says: the design as understood, its tables and its notes."""
+
+import numpy as np
+
+from mtdesign._messages import arm_text, count
+from mtdesign.data.reading.row_log import EMPTY_ROW
+from mtdesign.estimation.saturated import SaturatedAdjustment
+from mtdesign.inference import cautions, influence, procedures
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.comparison import NOT_IDENTIFIED, errors_and_verdicts
+from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.target import Target
+from mtdesign.inference.validity import OVER_REJECTS
+from mtdesign.reporting.render import Table, number, span
+
+# Bai, Liu, Shaikh and Tabord-Meehan (2023), section 5, draw the line here.
+FEW_BLOCKS = 50
+# Strata with fewer units than this in the average arm are better analysed as blocks.
+SMALL_CELL = 5
+_SLOPES = {
+    "cell": "by cell (stratum and arm)",
+    "arm": "by arm",
+    "common": "common to all arms",
+}
+
+
+def _listed(items: list[str], limit: int = 8) -> str:
+    rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + rest
+
+
+def design_facts(analysis: Analysis) -> dict[str, str]:
+    """Describe the arms, the blocks and the clusters."""
+    experiment, cells = analysis.experiment, analysis.cells
+    arms, facts = experiment.arms, {}
+    if arms.factors:
+        levels = zip(arms.factors, arms.labels[0], arms.labels[-1], strict=True)
+        facts["Factors"] = ", ".join(
+            f"{f} ({high} vs {low})" for f, low, high in levels
+        )
+    else:
+        labels = [str(label) for label in arms.labels]
+        facts["Arms"] = f"{_listed(labels)} ({arms.name})"
+        facts["Reference"] = labels[arms.reference]
+    sizes = f"{span(cells.block_sizes)} {experiment.unit_noun}s"
+    blocks = f"{cells.n_blocks:,} ({experiment.block_name}) of {sizes}"
+    if cells.is_uniform and np.ptp(cells.composition):
+        blocks += f", split {':'.join(map(str, cells.composition[:, 0]))}"
+    facts["Strata" if analysis.is_stratified else "Blocks"] = blocks
+    if not analysis.is_stratified and cells.is_thin.any():
+        matched = cells.block_order is not None
+        facts["Neighbours"] = (
+            "paired on match_on" if matched else "paired in label order"
+        )
+    if analysis.is_clustered:
+        units = experiment.units
+        observed = units.n_rows > 0
+        facts["Clusters"] = (
+            f"{observed.sum():,} ({experiment.cluster_name or 'one a row'})"
+        )
+        if experiment.estimand == "size-weighted":
+            size = units.n_rows if units.size is None else units.size
+            facts["Clusters"] += f" of size {span(size[observed])}"
+        facts["Estimand"] = experiment.estimand
+    return facts
+
+
+def fit_facts(target: Target, cov_type: str, df: float | None) -> dict[str, str]:
+    analysis = target.analysis
+    experiment, options = analysis.experiment, analysis.experiment.options
+    rows = count(len(experiment.outcome), "row")
+    facts = {"Outcome": f"{experiment.outcome_name}, {rows}", **design_facts(analysis)}
+    if options.weights is not None:
+        facts["Weights"] = options.weights
+    if analysis.is_stratified:
+        facts["Estimator"] = options.estimator
+    if experiment.covariate_names:
+        on_totals = " (on totals)" * (options.adjustment == "totals")
+        facts["Covariates"] = _listed(list(experiment.covariate_names)) + on_totals
+    slopes = [
+        e.slopes for e in analysis.estimators if isinstance(e, SaturatedAdjustment)
+    ]
+    if slopes and not procedures.PROCEDURES[cov_type].is_naive:
+        facts["Slopes"] = " or ".join(_SLOPES[name] for name in dict.fromkeys(slopes))
+    if experiment.takeup is not None:
+        facts["Take-up"] = f"{options.takeup}; effects are on compliers"
+    elif not isinstance(target.estimand, Differences):
+        facts["Scale"] = target.estimand.scale
+    if analysis.subgroups is not None:
+        names = [str(level) for level in analysis.subgroups.labels.levels]
+        facts["Subgroups"] = f"{_listed(names)} ({analysis.subgroups.name})"
+    facts["Covariance"] = cov_type + _form_in_use(target, cov_type)
+    if df is not None:
+        facts["Covariance"] += f", {round(df, 1):,.10g} degrees of freedom"
+    return facts
+
+
+def _form_in_use(target: Target, cov_type: str) -> str:
+    form = getattr(target.estimate(cov_type).means, "form", None)
+    if form is None:
+        return ""
+    parts = []
+    if form.borrows and form.population and not form.small:
+        parts += [name for name in [f"exact-{form.within}"] if name != cov_type]
+    if form.coins:
+        parts.append("allowing for random arm shares")
+    if any(estimator.counts_slope_noise for estimator in target.analysis.estimators):
+        parts.append("allowing for the slopes' noise")
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def shown_procedures(target: Target, cov_type: str) -> tuple[list[str], list[str]]:
+    """List the design-based and the naive procedures that stand beside a fit."""
+    analysis = target.analysis
+    exact = ["exact", "exact-small"]
+    naive = procedures.summarized(analysis.is_stratified, analysis.is_clustered)
+    if cov_type not in exact + naive:
+        # The fit's own takes the last place, to keep the table's width.
+        is_naive = procedures.PROCEDURES[cov_type].is_naive
+        naive = naive[:-1] + [cov_type] * is_naive
+        exact += [cov_type] * (not is_naive)
+    return exact, naive if target.estimand.has_naive_errors else []
+
+
+def error_table(target: Target, cov_type: str) -> tuple[Table, list[str]]:
+    """Set naive standard errors beside the exact ones, and name the unsafe ones."""
+    exact, naive = shown_procedures(target, cov_type)
+    found = {method: errors_and_verdicts(target, method) for method in exact + naive}
+    terms = target.estimate(cov_type).names
+    rows = [
+        [term, *(number(errors[place]) for errors, _ in found.values())]
+        for place, term in enumerate(terms)
+    ]
+    notes = []
+    for verdict, words in (
+        (OVER_REJECTS, "May over-reject in this design: {}. See compare()."),
+        (NOT_IDENTIFIED, "Cannot be computed for these terms: {}."),
+    ):
+        methods = [name for name, (_, verdicts) in found.items() if verdict in verdicts]
+        notes += [words.format(", ".join(methods))] * bool(methods)
+    title = "Standard errors" + ", exact and naive" * bool(naive)
+    return Table(["", *found], rows, title), notes
+
+
+def loss_table(analysis: Analysis) -> list[Table]:
+    experiment = analysis.experiment
+    losses = experiment.losses
+    if not losses.lost_by_arm.any():
+        return []
+    by_arm = zip(
+        experiment.arms.labels, losses.assigned_by_arm, losses.lost_by_arm, strict=True
+    )
+    rows = [
+        [
+            arm_text(label),
+            f"{assigned:,}",
+            f"{lost:,}",
+            f"{lost / max(assigned, 1):.1%}",
+        ]
+        for label, assigned, lost in by_arm
+    ]
+    header = [experiment.arms.name, "assigned", "lost", "share lost"]
+    return [Table(header, rows, f"Lost {experiment.unit_noun}s by arm")]
+
+
+def fit_notes(target: Target, cov_type: str) -> list[str]:
+    """Return the notes that apply to a fit, its warnings first."""
+    analysis = target.analysis
+    notes: list[str | None] = [
+        *cautions.fit_cautions(target, cov_type),
+        *cautions.model_cautions(analysis),
+        influence.concentration_note(target),
+        influence.rare_events_note(analysis),
+        *_design_notes(analysis),
+        _procedure_note(analysis, cov_type),
+    ]
+    return [note for note in notes if note]
+
+
+def _design_notes(analysis: Analysis) -> list[str]:
+    cells, noun, notes = analysis.cells, analysis.experiment.unit_noun, []
+    if n_empty := int((analysis.experiment.losses.reasons == EMPTY_ROW).sum()):
+        notes.append(f"Ignored {count(n_empty, 'empty row')}.")
+    are_large = cells.composition.mean() >= SMALL_CELL
+    if analysis.is_stratified and cells.n_blocks > 1 and not are_large:
+        notes.append(
+            f"With under {SMALL_CELL} {noun}s a stratum and arm, exact-small is "
+            "conservative here; MatchedTuplesModel is exact for many small strata."
+        )
+    if are_large and not (analysis.is_stratified or analysis.is_clustered):
+        notes.append(
+            "Each row is taken to have been randomized by itself. If groups of rows "
+            "were, add cluster() to the formula."
+        )
+    return notes
+
+
+def _procedure_note(analysis: Analysis, cov_type: str) -> str | None:
+    if cov_type == "exact-small":
+        return (
+            "exact-small is mtdesign's own construction, backed by simulation and not "
+            "by a published theorem."
+        )
+    if cov_type == "finite-population":
+        return (
+            "These errors are for the effect in the sample at hand. They are "
+            "conservative for it, and too small for the effect in a population."
+        )
+    estimators = analysis.estimators
+    if analysis.is_stratified:
+        fewest = int(min(e.respondents.sum(axis=1).min() for e in estimators))
+        few = f"{count(fewest, analysis.experiment.unit_noun)} in an arm"
+    else:
+        fewest = min(estimator.n_blocks_with_data for estimator in estimators)
+        few = count(fewest, "block")
+    few += " in a subgroup" if analysis.subgroups else ""
+    remedy = "Prefer fit(cov_type='exact-small') or randomization_test()."
+    if fewest < FEW_BLOCKS:
+        return f"With only {few}, large-sample intervals can be off. {remedy}"
+    if max(map(cautions.uncharged_slope_load, estimators)) > 0.05:
+        return f"These standard errors do not charge for the fitted slopes. {remedy}"
+    return None

@@ -1,0 +1,551 @@
+"""The results of fitting a model to an experiment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import collect_warnings, warn
+from mtdesign._typing import Seed
+from mtdesign.data.subgroups import read_subgroups
+from mtdesign.data.tables.lookup import find_level
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.inference import pooling_checks
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.bounds import lee_bounds
+from mtdesign.inference.cautions import covariate_cautions, fit_cautions
+from mtdesign.inference.comparison import comparison
+from mtdesign.inference.contrasts import (
+    Contrasts,
+    conditional_contrasts,
+    read_contrasts,
+)
+from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.estimands.estimand import Estimand
+from mtdesign.inference.estimands.quantiles import Quantiles, read_levels
+from mtdesign.inference.estimands.relative import Relative
+from mtdesign.inference.influence import leave_one_out
+from mtdesign.inference.joint_tests import JointBasis, joint_basis
+from mtdesign.inference.target import Target
+from mtdesign.reporting import fit_summary, plots
+from mtdesign.reporting.render import (
+    Table,
+    TextSummary,
+    effects_table,
+    number,
+    probability,
+)
+from mtdesign.results.effects import Effects
+from mtdesign.results.pooled_results import PooledResults
+from mtdesign.results.randomization_result import RandomizationResult, run_test
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ExperimentResults(Effects):
+    """Estimated effects, as returned by a model's `fit`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The effects, their standard errors, statistics and two-sided p-values.
+    nobs : int
+        The rows analysed.
+    n_blocks : int
+        The blocks or strata in the analysis.
+    cov_type : str
+    use_t : bool
+    df_resid : float or None
+        The degrees of freedom of t and F tests; None where inference is normal.
+    model : object
+    """
+
+    def __init__(
+        self, model: Any, target: Target, cov_type: str, use_t: bool | None = None
+    ) -> None:
+        estimate = target.estimate(cov_type)
+        df = estimate.df if use_t is None else estimate.variance_df if use_t else None
+        nobs = len(target.analysis.experiment.outcome)
+        super().__init__(
+            model,
+            cov_type,
+            estimate.names,
+            estimate.values,
+            estimate.covariance,
+            df,
+            nobs,
+        )
+        self.n_blocks = target.analysis.cells.n_blocks
+        self._target, self._use_t = target, use_t
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._target.analysis
+
+    @property
+    def _contrasts(self) -> Contrasts:
+        return self._target.contrasts
+
+    @cached_property
+    def _basis(self) -> JointBasis | None:
+        return joint_basis(self._target, self.cov_type)
+
+    @property
+    def _variance_df(self) -> float:
+        return self._target.estimate(self.cov_type).variance_df
+
+    def _derive(self, **changes: Any) -> "ExperimentResults":
+        target = replace(self._target, **changes)
+        return fit_and_warn(self.model, target, self.cov_type, self._use_t)
+
+    def _on_scale(self, estimand: Estimand) -> "ExperimentResults":
+        if not isinstance(self._target.estimand, Differences):
+            raise DesignError(
+                f"These results are each a {self._target.estimand.scale}, and no "
+                f"method here turns that into a {estimand.scale}. Start from a plain "
+                "fit."
+            )
+        return self._derive(estimand=estimand)
+
+    @property
+    def arm_means(self) -> pd.Series:
+        """The mean outcome by assigned arm, and by subgroup after `by`."""
+        analysis, experiment = self._analysis, self._analysis.experiment
+        means = self._target.estimate(self.cov_type).procedure.solve(analysis, None)
+        parts = [
+            pd.Series(row, experiment.arms.labels, name=experiment.outcome_name)
+            for row in means.values
+        ]
+        if analysis.subgroups is None:
+            return parts[0]
+        subgroups = analysis.subgroups
+        return pd.concat(parts, keys=subgroups.labels.levels, names=[subgroups.name])
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows left out, by index label: `position`, `reason` and `column`."""
+        experiment = self._analysis.experiment
+        losses = experiment.losses
+        columns = {
+            "position": losses.rows,
+            "reason": losses.reasons,
+            "column": losses.columns,
+        }
+        return pd.DataFrame(columns, index=experiment.frame.index[losses.rows])
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """Units, or clusters, by arm: `assigned`, `lost` and `analysed`."""
+        experiment = self._analysis.experiment
+        units, losses = experiment.units, experiment.losses
+        columns = {
+            "assigned": losses.assigned_by_arm,
+            "lost": losses.lost_by_arm,
+            "analysed": units.count(units.n_rows > 0).sum(axis=1),
+        }
+        return pd.DataFrame(columns, index=experiment.arms.labels)
+
+    @property
+    def first_stage(self) -> "ExperimentResults | None":
+        """With `takeup`, the effect of assignment on take-up; otherwise None."""
+        if self._analysis.experiment.takeup is None:
+            return None
+        # Full compliance has zero variance, which is no cause for a warning.
+        target = Target(self._analysis.first_stage, Differences(), self._contrasts)
+        return ExperimentResults(self.model, target, self.cov_type, self._use_t)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **unknown: Any
+    ) -> "ExperimentResults":
+        """Estimate the same effects under another procedure.
+
+        Parameters
+        ----------
+        cov_type : str, default "HC1"
+            As in `fit`. A naive procedure brings its regression's own estimate.
+        use_t : bool, optional
+            As in `fit`.
+
+        Returns
+        -------
+        ExperimentResults
+        """
+        if unknown or cov_type == "cluster":
+            raise FormulaError(
+                "The formula names the groups: use cov_type='CR' to cluster by "
+                "cluster(), or 'PCVE' by block(), with no other keyword."
+            )
+        return fit_and_warn(self.model, self._target, cov_type, use_t)
+
+    def contrast(self, weights: Any) -> "ExperimentResults":
+        """Estimate weighted sums of the arm means.
+
+        Parameters
+        ----------
+        weights : mapping or array_like
+            ``{"cash": 1, "none": -1}``; several named ones, as
+            ``{"any grant": {"cash": 0.5, "in_kind": 0.5, "none": -1}}``; or weights in
+            the order of `arm_means`. A factorial's arms are tuples of levels.
+
+        Returns
+        -------
+        ExperimentResults
+        """
+        arms = self._analysis.experiment.arms
+        return self._derive(contrasts=read_contrasts(arms, weights))
+
+    def conditional_effects(
+        self, factor: str, given: str | Sequence[str] | None = None
+    ) -> "ExperimentResults":
+        """Estimate one factor's effect at each level of other factors.
+
+        Parameters
+        ----------
+        factor : str
+        given : str or list of str, optional
+            The factors to hold fixed; by default all others. The rest average out.
+
+        Returns
+        -------
+        ExperimentResults
+            With terms such as ``cash[training=1]``.
+        """
+        arms = self._analysis.experiment.arms
+        return self._derive(contrasts=conditional_contrasts(arms, factor, given))
+
+    def by(self, column: str) -> "ExperimentResults":
+        """Estimate these effects in each subgroup, with their joint covariance.
+
+        Parameters
+        ----------
+        column : str
+            A baseline column, or an expression such as ``"age > 40"``. Subgroups may
+            cut across blocks and clusters.
+
+        Returns
+        -------
+        ExperimentResults
+            With terms such as ``arm[T.cash]:sex[f]``. See `equality_test`.
+        """
+        whole = self._analysis
+        if whole.subgroups is not None:
+            raise DesignError(
+                "These results are already by subgroup. Combine the two columns into "
+                "one and call by() once."
+            )
+        subgroups = read_subgroups(whole.experiment, column)
+        analysis = Analysis.of(
+            whole.experiment, whole.published, subgroups, whole.cells
+        )
+        for caution in covariate_cautions(analysis):
+            warn(caution)
+        return self._derive(analysis=analysis)
+
+    def relative(self) -> "ExperimentResults":
+        """Express each effect as a share of the reference mean: 0.1 is a lift of 10%.
+
+        The errors include that of the reference mean, which must be positive. For a
+        factor or a contrast it is the mean of the arms that are subtracted.
+
+        Returns
+        -------
+        ExperimentResults
+        """
+        return self._on_scale(Relative())
+
+    def quantile_effects(
+        self, quantiles: float | Sequence[float] = (0.25, 0.5, 0.75)
+    ) -> "ExperimentResults":
+        """Estimate these effects on the outcome's quantiles, all jointly.
+
+        Parameters
+        ----------
+        quantiles : float or list of float, default (0.25, 0.5, 0.75)
+
+        Returns
+        -------
+        ExperimentResults
+            With terms such as ``arm[T.cash]:q[0.5]``. Its `plot` draws them against
+            the quantile.
+
+        Raises
+        ------
+        DataError
+            If the outcome is too discrete near a quantile.
+        """
+        return self._on_scale(Quantiles(read_levels(quantiles)))
+
+    def bounds(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Bound each effect where attrition may depend on the outcome (Lee 2009).
+
+        The effect is that among units that respond under either arm. Treatment must
+        move everyone's response the same way, if at all.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the interval's coverage.
+
+        Returns
+        -------
+        DataFrame
+            By term: the bounds `lower` and `upper`, with `lower_se` and `upper_se`;
+            Imbens and Manski's interval for the effect, `ci_lower` and `ci_upper`; the
+            share `trimmed` from the arm with more respondents; and the effect on
+            responding, `response_gap`, with its `response_pvalue`.
+        """
+        return lee_bounds(self._target, self.cov_type, alpha)
+
+    def influence(self, *, progress: bool = True) -> pd.DataFrame:
+        """Refit without each block in turn.
+
+        Parameters
+        ----------
+        progress : bool, default True
+            Show a bar for a long run, on a terminal or in a notebook.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by block, with a row for each `term`: `coef` and `std_err` without
+            the block, the `change` in the estimate, and the block's `variance_share`.
+            Beyond 2,000 blocks, only the 100 with the largest shares.
+        """
+        return leave_one_out(self._target, self.cov_type, progress)
+
+    def equality_test(
+        self, term: str | None = None, *, use_f: bool | None = None
+    ) -> Any:
+        """Test, after `by`, that the effects are the same in all subgroups.
+
+        Parameters
+        ----------
+        term : str, optional
+            One effect, named as before `by`. By default all of them jointly.
+        use_f : bool, optional
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        if self._analysis.subgroups is None:
+            raise DesignError(
+                "equality_test() compares subgroups: call by('column') first."
+            )
+        terms = np.eye(len(self._contrasts.names))
+        if term is not None:
+            terms = terms[[find_level(term, list(self._contrasts.names), "a term")]]
+        steps = np.kron(np.diff(np.eye(len(self._analysis.samples)), axis=0), terms)
+        # Quantile effects repeat the subgroups' terms at each quantile.
+        repeats = np.eye(len(self._names) // steps.shape[1])
+        return self.wald_test(np.kron(repeats, steps), use_f=use_f)
+
+    def compare(
+        self, methods: Sequence[str] | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Set the exact and the naive procedures side by side.
+
+        Parameters
+        ----------
+        methods : list of str, optional
+            Values of `cov_type`. By default `exact`, `exact-small` and the usual naive
+            ones.
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (`term`, `method`), with `coef`, `std_err`, `se_ratio` (to
+            `exact`), `pvalue`, `ci_lower`, `ci_upper` and `validity`: what
+            large-sample theory says of the procedure in this design.
+        """
+        return comparison(self._target, methods, alpha)
+
+    def randomization_test(
+        self,
+        *,
+        null: Any = 0,
+        alternative: str = "two-sided",
+        statistic: str = "studentized",
+        joint: bool = False,
+        n_resamples: int = 9999,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> RandomizationResult:
+        """Test each effect by redrawing the assignment as the design did.
+
+        The model's own estimator is refitted in every draw, whatever `cov_type` is.
+
+        Parameters
+        ----------
+        null : float, list or mapping, default 0
+            The effect under the null hypothesis, for all terms or for each.
+        alternative : {"two-sided", "greater", "less"}
+        statistic : {"studentized", "difference"}
+            The plain difference is the naive test, for comparison.
+        joint : bool, default False
+            Test all terms at once, with the statistic of `f_test`.
+        n_resamples : int, default 9999
+            The number of random draws. If the design has no more assignments than
+            this, all are enumerated.
+        rng : int or numpy.random.Generator, optional
+        progress : bool, default True
+            Show a bar for a long run, on a terminal or in a notebook.
+
+        Returns
+        -------
+        RandomizationResult
+        """
+        return run_test(
+            self._target,
+            null,
+            alternative,
+            statistic,
+            joint,
+            n_resamples,
+            rng,
+            progress,
+        )
+
+    def pool(self, pilot_results: Any) -> PooledResults:
+        """Combine these effects with a pilot's, weighting each by its units.
+
+        Parameters
+        ----------
+        pilot_results : ExperimentResults or statsmodels results
+            A fit to the pilot's own units with the same outcome, terms and scale, and
+            standard errors that are valid for the pilot's design.
+
+        Returns
+        -------
+        PooledResults
+
+        References
+        ----------
+        Bai (2020), equations (2.44) and (2.45).
+        """
+        if not isinstance(getattr(pilot_results, "params", None), pd.Series):
+            raise DesignError(
+                "pool() takes the pilot's fitted results, from mtdesign or from a "
+                "statsmodels formula. Call .fit() first."
+            )
+        pooling_checks.check_terms(list(self._names), pilot_results.params.index)
+        sizes = [self.nobs, pilot_results.nobs]
+        if isinstance(pilot_results, ExperimentResults):
+            pooling_checks.check_pilot(self._target, pilot_results._target)
+            if self._analysis.is_clustered == pilot_results._analysis.is_clustered:
+                sizes = [fit.losses["analysed"].sum() for fit in (self, pilot_results)]
+        elif isinstance(pilot_results, Effects):
+            raise DesignError(
+                "pool() cannot check pooled results, or those saved without their "
+                "data, against this fit. Pass the pilot's own fit."
+            )
+        else:
+            pooling_checks.check_regression(self._target, pilot_results)
+        return PooledResults(self, pilot_results, float(sizes[1] / sum(sizes)))
+
+    def summary(self, alpha: float = 0.05) -> TextSummary:
+        """Report the design as understood, the effects and the naive standard errors.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use its `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """
+        analysis = self._analysis
+        errors, notes = fit_summary.error_table(self._target, self.cov_type)
+        tables = [effects_table(self.summary_frame(alpha), alpha, self.use_t), errors]
+        if (first_stage := self.first_stage) is not None:
+            title = f"First stage: effect on {analysis.experiment.options.takeup}"
+            frame = first_stage.summary_frame(alpha)
+            tables.append(effects_table(frame, alpha, first_stage.use_t, title))
+        if analysis.subgroups is not None:
+            header = ["", "test", "statistic", "p-value"]
+            rows = [self._equality_row(term) for term in self._contrasts.names]
+            tables.append(
+                Table(header, rows, "Is the effect the same in all subgroups?")
+            )
+        return TextSummary(
+            self.model._title,
+            fit_summary.fit_facts(self._target, self.cov_type, self.df_resid),
+            tables + fit_summary.loss_table(analysis),
+            fit_summary.fit_notes(self._target, self.cov_type) + notes,
+        )
+
+    def _equality_row(self, term: str) -> list[str]:
+        """Give the Wald test, or the F test where the other would need a warning."""
+        try:
+            with collect_warnings() as doubts:
+                test = self.equality_test(term)
+            test = self.equality_test(term, use_f=True) if doubts else test
+        except DesignError:
+            return [term, "too few blocks", "n/a", "n/a"]
+        return [
+            term,
+            test.distribution,
+            number(test.statistic, 3),
+            probability(test.pvalue),
+        ]
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        methods: Sequence[str] | None = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """Draw the effects with their exact and naive intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        methods : list of str, optional
+            Values of `cov_type`. By default this fit's and the summary's naive ones.
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        estimand, outcome = (
+            self._target.estimand,
+            self._analysis.experiment.outcome_name,
+        )
+        kind = "Relative effect" if isinstance(estimand, Relative) else "Effect"
+        label = plots.effect_label(outcome, alpha, kind)
+        if methods is None and isinstance(estimand, Quantiles):
+            return plots.quantile_curves(
+                self.summary_frame(alpha), estimand.levels, label, ax
+            )
+        if methods is None:
+            naive = fit_summary.shown_procedures(self._target, "exact")[1]
+            is_naive = self._target.estimate(self.cov_type).procedure.is_naive
+            methods = ["exact"] * is_naive + [self.cov_type]
+            methods += [name for name in naive if "nonrobust" not in name]
+        table = self.compare(methods, alpha=alpha)
+        return plots.intervals(table[table["coef"].notna()], label, ax)
+
+
+def fit_and_warn(
+    model: Any, target: Target, cov_type: str, use_t: bool | None
+) -> ExperimentResults:
+    """Fit, and say what makes these standard errors unreliable."""
+    if use_t not in (None, True, False):
+        raise FormulaError(f"use_t must be True, False or None, not {use_t!r}.")
+    results = ExperimentResults(model, target, cov_type, use_t)
+    for caution in fit_cautions(target, cov_type):
+        warn(caution)
+    return results

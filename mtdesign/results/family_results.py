@@ -1,0 +1,379 @@
+"""Several outcomes of one experiment, tested and reported together."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import (
+    check_choice,
+    check_count,
+    check_probability,
+    first_few,
+    show,
+    warn,
+)
+from mtdesign._progress import progress_bar
+from mtdesign._typing import Floats, Seed
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.inference import hypotheses
+from mtdesign.inference.cautions import ZERO_VARIANCE
+from mtdesign.inference.families.family import BY_DRAWS, METHODS, Family
+from mtdesign.inference.families.member import Member
+from mtdesign.inference.families.rows import member_rows, standardizers
+from mtdesign.inference.joint_choice import Restrictions
+from mtdesign.inference.randomization import draw_seed
+from mtdesign.reporting import plots
+from mtdesign.reporting.family_table import axis_label, by_row_and_term, main_table
+from mtdesign.reporting.render import PaperTable
+from mtdesign.results.experiment_results import ExperimentResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS = 9999
+
+
+def family(
+    results: Iterable[ExperimentResults] | Mapping[str, ExperimentResults],
+) -> "FamilyResults":
+    """Join fits of one experiment, for corrected p-values and a paper's main table.
+
+    Each fit keeps its own covariates, gaps and numbers.
+
+    Parameters
+    ----------
+    results : list of ExperimentResults, or mapping of names to them
+        Fits with design-based errors. In a list, each is named after its outcome.
+
+    Returns
+    -------
+    FamilyResults
+
+    Raises
+    ------
+    DesignError
+        If the fits' data do not show them to be of one experiment.
+    """
+    members = [
+        Member(name, fit._target, fit.cov_type, fit.df_resid, fit.model.formula is None)
+        for name, fit in _named(results)
+    ]
+    return FamilyResults(Family.of(members))
+
+
+def _named(results: Any) -> list[tuple[str, ExperimentResults]]:
+    if isinstance(results, str) or not isinstance(results, Iterable):
+        raise FormulaError("family() takes a list of fits, as in family([res1, res2]).")
+    given = list(
+        results.items() if isinstance(results, Mapping) else enumerate(results)
+    )
+    if not given:
+        raise FormulaError("family() needs at least one fit.")
+    for key, fit in given:
+        if not isinstance(fit, ExperimentResults):
+            raise DesignError(
+                f"Entry {show(key)} is a {type(fit).__name__}. A family joins what a "
+                "model's .fit() returns, with its data: not models, pooled results or "
+                "those of other packages."
+            )
+    names = [fit._analysis.experiment.outcome_name for _, fit in given]
+    if isinstance(results, Mapping):
+        names = list(map(str, results))
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise FormulaError(
+            f"Several fits are named {first_few(repeated)}. Pass a mapping with a name "
+            "for each, as in family({'midline': res1, 'endline': res2})."
+        )
+    return [(name, fit) for name, (_, fit) in zip(names, given, strict=True)]
+
+
+class FamilyResults:
+    """The effects on several outcomes, as returned by `family`.
+
+    Series and frames are indexed by (`outcome`, `term`). Methods that draw at random
+    take `rng=0` by default, so that a table is the same each time.
+    """
+
+    def __init__(self, joined: Family) -> None:
+        self._family = joined
+        labels = [(m.name, term) for m in joined.members for term in m.estimate.names]
+        # Levels in the order given keep the index sorted, so lookups do not warn.
+        parts = [pd.factorize(pd.Index(level)) for level in zip(*labels, strict=True)]
+        codes, levels = zip(*parts, strict=True)
+        self._index = pd.MultiIndex(levels, codes, names=["outcome", "term"])
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._index.copy(), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, as each fit gives them."""
+        return self._series(self._family.values)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Each fit's standard errors."""
+        return self._series(self._family.errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The effects over their standard errors."""
+        return self.params / self.bse.where(self.bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Each fit's two-sided p-values, with no correction."""
+        return self._series(self._family.pvalues)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance of all the effects."""
+        index = self.params.index
+        return pd.DataFrame(self._family.covariance, index, index, copy=True)
+
+    def adjusted_pvalues(
+        self,
+        method: str = "romano-wolf",
+        *,
+        n_resamples: int = _DRAWS,
+        rng: Seed = 0,
+        progress: bool = True,
+    ) -> pd.Series:
+        """Correct the p-values for testing every term of every outcome.
+
+        Parameters
+        ----------
+        method : str, default "romano-wolf"
+            For the chance of any false rejection: ``"romano-wolf"``, which draws from
+            the joint covariance; ``"westfall-young"``, which redraws the assignment;
+            or ``"holm"``. For the false discovery rate: ``"fdr_bh"``, or Anderson's
+            ``"sharpened"`` q-values.
+        n_resamples : int, default 9999
+            The number of draws, for the first two.
+        rng : int, numpy.random.Generator or None, default 0
+        progress : bool, default True
+            Show a bar for long redraws, on a terminal or in a notebook.
+
+        Returns
+        -------
+        Series
+        """
+        check_choice("method", method, METHODS)
+        check_count("n_resamples", n_resamples)
+        with progress_bar(n_resamples, "Redrawing", progress) as bar:
+            adjusted = self._family.adjusted_pvalues(
+                method,
+                n_resamples,
+                draw_seed(rng),
+                lambda share: bar.update(round(share * n_resamples)),
+            )
+        return self._series(adjusted)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        n_resamples: int = _DRAWS,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Return each fit's intervals, or wider ones that cover all effects at once.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, or with `simultaneous` that any does.
+        simultaneous : bool, default False
+        n_resamples, rng
+            As in `adjusted_pvalues`, whose Romano-Wolf draws these share.
+
+        Returns
+        -------
+        DataFrame
+            With the limits in columns 0 and 1.
+        """
+        check_probability("alpha", alpha)
+        if simultaneous:
+            check_count("n_resamples", n_resamples)
+            alpha = self._family.simultaneous_level(alpha, n_resamples, draw_seed(rng))
+        return pd.DataFrame(self._family.limits(alpha), self.params.index)
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[Floats, Floats]:
+        names = [f"{outcome}:{term}" for outcome, term in self._index]
+        given = np.eye(len(names)) if r_matrix is None else r_matrix
+        return hypotheses.restrictions(names, given)
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Restrictions, float | None]:
+        """Narrow a hypothesis to the members that it uses, and give their df."""
+        joined, (matrix, null) = self._family, self._hypothesis(r_matrix)
+        places = joined.involved(matrix)
+        used = np.isin(joined.owners, places)
+        restrictions = Restrictions(
+            matrix @ joined.values - null,
+            matrix[:, used],
+            joined.covariance[np.ix_(used, used)],
+            joined.basis(places),
+        )
+        return restrictions, joined.df(places)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions across outcomes, one at a time and uncorrected.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Constraints on names of the form outcome:term, such as
+            ``"sales:arm[T.cash] = profit:arm[T.cash]"``; a matrix R; or ``(R, q)``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        joined, (matrix, null) = self._family, self._hypothesis(r_matrix)
+        errors = hypotheses.combined_errors(matrix, joined.covariance)
+        if not errors.all():
+            warn(ZERO_VARIANCE.format("a tested combination"))
+        df = joined.df(joined.involved(matrix))
+        return hypotheses.t_tests(matrix @ joined.values, null, errors, df)
+
+    def f_test(self, r_matrix: Any = None) -> Any:
+        """Test restrictions across outcomes jointly, also with few blocks.
+
+        The outcomes' scales do not matter, and they may outnumber the blocks.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple, optional
+            As in `t_test`. By default, that no outcome has any effect.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        restrictions, df = self._restrictions(r_matrix)
+        return restrictions.f_test(df or np.inf)
+
+    def wald_test(self, r_matrix: Any = None, *, use_f: bool | None = None) -> Any:
+        """Test restrictions across outcomes by the Wald statistic, as a fit does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple, optional
+            As in `f_test`.
+        use_f : bool, optional
+            True gives `f_test`, and False the chi-squared test. By default the
+            statistic is referred to F if the fits use t.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        if use_f:
+            return self.f_test(r_matrix)
+        restrictions, df = self._restrictions(r_matrix)
+        return restrictions.wald_test(df if use_f is None else None, hotelling=True)
+
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "romano-wolf",
+        n_resamples: int = _DRAWS,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Return the effects with their corrected p-values, a row for each.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus each interval's own coverage.
+        method, n_resamples, rng
+            As in `adjusted_pvalues`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of a fit's `summary_frame`, then `adjusted_pvalue`,
+            `control_mean` and `nobs`.
+        """
+        limits = self.conf_int(alpha)
+        rows = [
+            row
+            for member in self._family.members
+            for row in member_rows(member)
+            for _ in member.target.contrasts.names
+        ]
+        columns = {"coef": self.params, "std_err": self.bse, "statistic": self.tvalues}
+        return pd.DataFrame(columns).assign(
+            pvalue=self.pvalues,
+            ci_lower=limits[0],
+            ci_upper=limits[1],
+            adjusted_pvalue=self.adjusted_pvalues(
+                method, n_resamples=n_resamples, rng=rng
+            ),
+            control_mean=[row.control for row in rows],
+            nobs=[row.nobs for row in rows],
+        )
+
+    def summary(
+        self, method: str = "romano-wolf", *, n_resamples: int = _DRAWS, rng: Seed = 0
+    ) -> PaperTable:
+        """Return a paper's main table, with a row for each outcome.
+
+        It has the control mean, N, and each term's effect, standard error, p-value and
+        corrected p-value. Subgroups and quantiles get rows of their own.
+
+        Parameters
+        ----------
+        method, n_resamples, rng
+            As in `adjusted_pvalues`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use its `as_text`, `as_html`, `as_latex`, `as_csv` or
+            `as_frame`.
+        """
+        frame = self.summary_frame(method=method, n_resamples=n_resamples, rng=rng)
+        draws = n_resamples if method in BY_DRAWS else None
+        return main_table(self._family.members, frame, method, draws)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        alpha: float = 0.05,
+        standardize: bool = False,
+        rng: Seed = 0,
+    ) -> "Axes":
+        """Draw a forest plot: each effect's own interval, and its simultaneous one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default a new figure.
+        alpha, rng
+            As in `conf_int`.
+        standardize : bool, default False
+            Divide by the control arm's standard deviation, for outcomes in different
+            units.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        members = self._family.members
+        joint = self.conf_int(alpha, simultaneous=True, rng=rng)
+        table = pd.concat([self.params, self.conf_int(alpha), joint], axis=1)
+        table.columns = ["coef", "ci_lower", "ci_upper", "joint_lower", "joint_upper"]
+        if standardize:
+            table = table.div(np.concatenate(list(map(standardizers, members))), axis=0)
+        label = axis_label(members, alpha, standardize)
+        return plots.forest(by_row_and_term(members, table), label, ax)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

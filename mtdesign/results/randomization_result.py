@@ -1,0 +1,234 @@
+"""The randomization test of a fit's contrasts, and its result."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import (
+    check_choice,
+    check_count,
+    check_probability,
+    first_few,
+    warn,
+)
+from mtdesign._progress import progress_bar
+from mtdesign._typing import Seed
+from mtdesign.data.tables.lookup import find_level, numbers_by_name
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.estimation.redraws.inversion import JointDraws
+from mtdesign.inference.randomization import (
+    Drawing,
+    check_redrawable,
+    draw_seed,
+    joint_draws,
+    term_draws,
+)
+from mtdesign.inference.target import Target
+from mtdesign.reporting import plots
+from mtdesign.reporting.render import Table, TextSummary, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+JOINT = "joint"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RandomizationResult:
+    """The outcome of `ExperimentResults.randomization_test`.
+
+    Attributes
+    ----------
+    pvalue, statistic, null : Series
+        By term: the p-value, the observed statistic and the effect that was tested.
+        A joint test has the one entry "joint".
+    n_draws : Series
+        The assignments behind each p-value, the observed one included.
+    exact : bool
+        Whether every possible assignment was used, for every term.
+    alternative : str
+    """
+
+    pvalue: pd.Series
+    statistic: pd.Series
+    null: pd.Series
+    n_draws: pd.Series
+    exact: bool
+    alternative: str
+    _draws: dict[str, Any] = field(repr=False)
+
+    @property
+    def null_distribution(self) -> pd.DataFrame:
+        """The statistic in each draw, the observed one first, with a column a term.
+
+        A term with fewer possible assignments than another ends in NaN.
+        """
+        return pd.DataFrame(
+            {
+                t: pd.Series(draws.statistics(self.null[t]))
+                for t, draws in self._draws.items()
+            }
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the range of effects that the test does not reject, on the same draws.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the test.
+
+        Returns
+        -------
+        DataFrame
+            Limits in columns 0 and 1. A one-sided test has one infinite limit; a
+            warning explains any other.
+        """
+        if self._is_joint:
+            raise DesignError(
+                "A joint test has no interval. Leave out joint=True for each effect's."
+            )
+        limits, reason = self._intervals(alpha)
+        if reason:
+            warn(reason)
+        return limits
+
+    @property
+    def _is_joint(self) -> bool:
+        return isinstance(self._draws.get(JOINT), JointDraws)
+
+    def _intervals(self, alpha: float) -> tuple[pd.DataFrame, str]:
+        check_probability("alpha", alpha)
+        ends = [draws.interval(alpha) for draws in self._draws.values()]
+        limits = pd.DataFrame(ends, index=list(self._draws))
+        two_sided = self.alternative == "two-sided"
+        unbounded = limits.index[np.isinf(limits).sum(axis=1) > (not two_sided)]
+        if len(unbounded) == 0:
+            return limits, ""
+        n_draws = self.n_draws[unbounded[0]]
+        if (1 + two_sided) / n_draws <= alpha:
+            cause = (
+                "however large the effect tested, too many assignments are as extreme "
+                "as the observed one. Too few blocks have data, or take-up is weak"
+            )
+        elif self.exact:
+            cause = (
+                f"the blocks are too few. They allow only {n_draws:,} assignments, so "
+                f"no p-value can reach {alpha:g}. Use a larger alpha"
+            )
+        else:
+            cause = f"{n_draws:,} draws are too few to reject. Raise n_resamples"
+        return limits, f"The interval for {first_few(unbounded)} is unbounded: {cause}."
+
+    def summary(self, alpha: float = 0.05) -> TextSummary:
+        """Return a printable report, with intervals of coverage 1 - `alpha`."""
+        limits, reason = pd.DataFrame(index=list(self._draws)), ""
+        studentized = next(iter(self._draws.values())).studentized
+        facts = {
+            "Statistic": "studentized" if studentized else "difference",
+            "Alternative": self.alternative,
+            "Assignments": "all enumerated" if self.exact else "drawn at random",
+        }
+        header = ["", "null", "statistic", "p-value", "draws"]
+        if not self._is_joint:
+            limits, reason = self._intervals(alpha)
+            facts["Interval"] = f"{100 * (1 - alpha):g}%, by inverting the test"
+            header += ["lower", "upper"]
+        rows = [
+            [
+                term,
+                f"{self.null[term]:.4g}".replace("nan", "as given"),
+                number(self.statistic[term], 3),
+                f"{self.pvalue[term]:.4f}" if self.pvalue[term] >= 1e-4 else "<0.0001",
+                f"{self.n_draws[term]:,}",
+                *map(number, limits.loc[term]),
+            ]
+            for term in self._draws
+        ]
+        return TextSummary(
+            "Randomization Test", facts, [Table(header, rows)], [reason] * bool(reason)
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":
+        """Draw the randomization distribution with the observed statistic.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        term : str, optional
+            By default the first.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        terms = list(self._draws)
+        term = terms[0 if term is None else find_level(term, terms, "a term")]
+        draws = self._draws[term]
+        label = "Studentized statistic" if draws.studentized else "Difference"
+        return plots.null_distribution(
+            draws.statistics(self.null[term]),
+            self.alternative,
+            self.pvalue[term],
+            "Joint statistic" if self._is_joint else f"{label} for {term}",
+            ax,
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def run_test(
+    target: Target,
+    null: Any,
+    alternative: str,
+    statistic: str,
+    joint: bool,
+    n_resamples: int,
+    rng: Seed,
+    progress: bool,
+) -> RandomizationResult:
+    check_choice("alternative", alternative, ("two-sided", "greater", "less"))
+    check_choice("statistic", statistic, ("studentized", "difference"))
+    check_count("n_resamples", n_resamples)
+    if joint and alternative != "two-sided":
+        raise FormulaError("A joint test has no direction. Leave out alternative=.")
+    check_redrawable(target)
+    terms = list(target.estimate("exact").names)
+    nulls = pd.Series(numbers_by_name(null, terms, "null", 0), terms)
+    found: dict[str, tuple[Any, bool]]
+    with progress_bar(
+        (1 if joint else len(terms)) * n_resamples, "Redrawing", progress
+    ) as bar:
+        drawing = Drawing(
+            n_resamples,
+            draw_seed(rng),
+            statistic == "studentized",
+            lambda share: bar.update(int(share * n_resamples)),
+        )
+        if joint:
+            found = {JOINT: joint_draws(target, nulls.to_numpy(), drawing)}
+            nulls = pd.Series(
+                {JOINT: nulls.iloc[0] if nulls.nunique() == 1 else np.nan}
+            )
+        else:
+            found = {
+                term: term_draws(target, place, alternative, drawing)
+                for place, term in enumerate(terms)
+            }
+    draws = {term: each for term, (each, _) in found.items()}
+    return RandomizationResult(
+        pvalue=pd.Series({t: d.pvalue(nulls[t]) for t, d in draws.items()}),
+        statistic=pd.Series({t: d.statistics(nulls[t])[0] for t, d in draws.items()}),
+        null=nulls,
+        n_draws=pd.Series({t: len(d) for t, d in draws.items()}),
+        exact=all(complete for _, complete in found.values()),
+        alternative=alternative,
+        _draws=draws,
+    )

@@ -26,6 +26,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import validity_families
 import validity_grid
 import validity_limits
 from common import print_header, print_row, workers
@@ -241,6 +242,8 @@ def main():
         parser.error(f"no cell matches {options.only!r}")
     with workers() as pool:
         holds = run(pool, cells, options.draws) if "grid" in parts else True
+        if "families" in parts:
+            holds &= validity_families.run(pool, 5 * options.draws)
         if "limits" in parts:
             validity_limits.run(pool, 5 * options.draws)
     return not holds

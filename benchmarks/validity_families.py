@@ -13,14 +13,12 @@ leaves out their noise, so its coverage of the effect in the population's standa
 deviations is printed too, and held to no range.
 """
 
-import argparse
-import sys
 import zlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from common import print_header, print_row, repeat, workers
+from common import print_header, print_row, repeat
 
 import mtdesign as mt
 
@@ -170,14 +168,3 @@ def run(pool, n_draws):
         holds &= bool(rates[-2] > rates[-1] or case.correlation == 0)
     print(f"\n{n_draws:,} draws an experiment.")
     return holds
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--draws", type=int, default=400, help="for each experiment")
-    with workers() as pool:
-        return not run(pool, parser.parse_args().draws)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -103,8 +103,8 @@ def check_count(option: str, value: Any, minimum: int = 1) -> None:
 def check_probability(option: str, value: Any) -> None:
     """Refuse an option that is not strictly between 0 and 1."""
     try:
-        inside = 0 < value < 1
-    except TypeError:
+        inside = bool(0 < value < 1)
+    except (TypeError, ValueError):
         inside = False
     if not inside:
         raise FormulaError(

@@ -59,7 +59,9 @@ def summary_index(
     frame = as_frame(data)
     names = _item_names(frame, columns, min_items)
     scores = _z_scores(frame, names, _reference_rows(frame, reference))
-    flipped = [flip] if isinstance(flip, str) else [] if flip is None else flip
+    flipped: Any = (
+        flip if pd.api.types.is_list_like(flip) else [] if flip is None else [flip]
+    )
     scores[:, list({find_level(name, names, "an item") for name in flipped})] *= -1
     known = ~np.isnan(scores)
     enough = known.sum(axis=1) >= min_items

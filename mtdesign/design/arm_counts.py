@@ -69,7 +69,7 @@ def read_allocation(arms: Any, factors: Any, replicates: int = 1) -> Allocation:
         )
     if factors is not None:
         if not isinstance(factors, Mapping):
-            names = [factors] if isinstance(factors, str) else factors
+            names = factors if pd.api.types.is_list_like(factors) else [factors]
             factors = {name: [0, 1] for name in names}
         levels = {
             name: _distinct(v, f"The factor {show(name)}")

@@ -36,6 +36,7 @@ from mtdesign.reporting.render import TextSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+from mtdesign.errors import FormulaError
 
 
 class Design:
@@ -76,7 +77,7 @@ class Design:
         overwrite : bool, default False
             Replace an existing file; otherwise that is a `FileExistsError`.
         """
-        archive.save(self._contents, self.frame, Path(path).expanduser(), overwrite)
+        archive.save(self._contents, self.frame, _as_path(path), overwrite)
 
     @classmethod
     def from_record(cls, frame: Any, record: Any) -> Self:
@@ -288,7 +289,16 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     DataError
         If the file is damaged, edited, too large or of a newer format.
     """
-    contents, frame = archive.load(Path(path).expanduser())
+    contents, frame = archive.load(_as_path(path))
     design = Design(contents)
     design.frame = frame
     return design
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise FormulaError(
+            f"path must be a file's name, as in 'design.zip', not a "
+            f"{type(path).__name__}."
+        )
+    return Path(path).expanduser()

@@ -15,7 +15,7 @@ def restrictions(names: list[str], hypothesis: Any) -> tuple[Floats, Floats]:
     """Read a constraint string, a matrix or (R, q) as R and q."""
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         reason = getattr(error, "message", error)
         raise FormulaError(
             f"The hypothesis cannot be read: {reason}. Use the terms "

@@ -86,9 +86,11 @@ class Assumptions:
             if allocation.is_factorial:
                 return factor_signs(len(allocation.levels))[0] * 2 / n_arms
             return np.array([-1.0, 1.0] + [0.0] * (n_arms - 2))
-        weights = np.array(
-            allocation.by_arm(self.contrast, "contrast", 0.0), dtype=float
-        )
+        given = allocation.by_arm(self.contrast, "contrast", 0.0)
+        try:
+            weights = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            weights = np.full(n_arms, np.nan)
         if not abs(weights.sum()) < 1e-9 * abs(weights).sum():
             raise FormulaError("contrast must map arms to weights that sum to zero.")
         return weights

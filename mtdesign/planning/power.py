@@ -132,9 +132,12 @@ def _unknown(
         check_count("n_blocks", n_blocks, 2)
     if power is not None:
         check_range("power", power, alpha + 1e-9, 1 - 1e-12)
-    if effect is not None and not (np.isfinite(effect) and (effect or n_blocks)):
+    is_number = (given := np.asarray(effect)).ndim == 0 and given.dtype.kind in "iuf"
+    if effect is not None and not (
+        is_number and np.isfinite(effect) and (effect or n_blocks)
+    ):
         raise FormulaError(
-            "effect must be finite, and not zero when n_blocks is solved for."
+            "effect must be a finite number, and not zero when n_blocks is solved for."
         )
     return unknown[0]
 

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mtdesign._messages import check_probability
 from mtdesign._typing import Floats
+from mtdesign.errors import FormulaError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +21,11 @@ MARKERS = "osD^v<>"
 def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
     """Return the caller's Axes, or those of a new figure."""
     if ax is not None:
+        if not hasattr(ax, "axvline"):
+            raise FormulaError(
+                f"ax must be one matplotlib Axes, not {type(ax).__name__}. Give the "
+                "other options by keyword."
+            )
         return ax
     try:
         from matplotlib import pyplot
@@ -63,6 +70,7 @@ def side_legend(ax: "Axes") -> None:
 
 
 def effect_label(outcome: str, alpha: float, kind: str = "Effect") -> str:
+    check_probability("alpha", alpha)
     return f"{kind} on {outcome}, with {100 * (1 - alpha):g}% interval"
 
 

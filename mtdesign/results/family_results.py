@@ -369,7 +369,7 @@ class FamilyResults:
         table.columns = ["coef", "ci_lower", "ci_upper", "joint_lower", "joint_upper"]
         if standardize:
             table = table.div(np.concatenate(list(map(standardizers, members))), axis=0)
-        label = axis_label(members, alpha, standardize)
+        label = axis_label(members, alpha, bool(standardize))
         return plots.forest(by_row_and_term(members, table), label, ax)
 
     def __repr__(self) -> str:

@@ -201,3 +201,34 @@ def test_arrays_must_line_up():
 def test_every_error_is_a_value_error():
     for error in (mt.FormulaError, mt.DataError, mt.DesignError):
         assert issubclass(error, mt.MtdesignError) and issubclass(error, ValueError)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda r: r.by(None), "no column None"),
+        (lambda r: r.t_test(""), "hypothesis cannot be read"),
+        (lambda r: r.conf_int([0.05, 0.1]), "alpha must lie"),
+        (lambda r: r.conf_int(np.array([0.05, 0.1])), "alpha must lie"),
+        (lambda r: r.plot("HC1"), "one matplotlib Axes"),
+        (lambda r: r.plot(alpha="5%"), "alpha must lie"),
+        (lambda r: r.model.balance([["z", "income"]]), "list of names"),
+        (lambda r: fit(DATA, control=DATA.arm == 0), "not an array"),
+        (lambda r: mt.match(DATA, "z", within=[None]), "no column None"),
+        (
+            lambda r: mt.summary_index(
+                DATA, ["y", "z"], reference=DATA.arm == 0, flip=1
+            ),
+            "not an item",
+        ),
+        (lambda r: mt.load_design(None), "a file's name"),
+        (lambda r: mt.solve_power(effect="0.3", power=0.8, r2=0), "finite number"),
+        (
+            lambda r: mt.solve_power(effect=1, power=0.8, r2=0, contrast="a"),
+            "sum to zero",
+        ),
+    ],
+)
+def test_arguments_of_the_wrong_kind(call, message):
+    with pytest.raises(mt.FormulaError, match=message):
+        call(quietly(fit, DATA))

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -133,10 +133,11 @@ def parse_terms(terms: str | Sequence[str]) -> tuple[Term, ...]:
     """Read the right-hand side of a formula, or a list of column names."""
     parsed: tuple[Term, ...]
     if not isinstance(terms, str):
-        if not isinstance(terms, list | tuple | pd.Index):
+        is_list = isinstance(terms, list | tuple | pd.Index)
+        if not (is_list and all(isinstance(name, Hashable) for name in terms)):
             raise FormulaError(
-                "Name covariates as formula terms, as in 'income + age', or in a list; "
-                f"not as {type(terms).__name__}."
+                "Name covariates as formula terms, as in 'income + age', or in a list "
+                f"of names; not as this {type(terms).__name__}."
             )
         parsed = tuple((name,) for name in terms)
     else:
@@ -166,6 +167,11 @@ def term_name(term: Term) -> str:
 
 
 def parse_expression(code: str) -> ast.expr:
+    if not isinstance(code, str):
+        raise FormulaError(
+            f"The data have no column {show(code)}. Name a column, or write an "
+            "expression as text."
+        )
     try:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pandas.api.types import is_list_like
+
 from mtdesign._messages import first_few, show, suggestion
 from mtdesign._typing import Ints
 from mtdesign.data.arms import Arms, read_factors, read_treatment
@@ -79,7 +81,7 @@ def _treatment_code(evaluator: Evaluator, terms: list[Term], name: Any) -> str:
 def _named_factors(
     evaluator: Evaluator, codes: list[str], factors: Sequence[str]
 ) -> list[str]:
-    names = [factors] if isinstance(factors, str) else factors
+    names: Any = factors if is_list_like(factors) else [factors]
     return list(dict.fromkeys(_spelling(evaluator, codes, name) for name in names))
 
 

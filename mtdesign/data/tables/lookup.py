@@ -20,6 +20,10 @@ def find_level(label: Any, levels: list[Any], what: str) -> int:
             tuple(map(text, value)) if isinstance(value, tuple) else label_text(value)
         )
 
+    if isinstance(label, np.ndarray | pd.Series | pd.DataFrame):
+        raise FormulaError(
+            f"Give one label as {what}, not an array: one of {first_few(levels, 8)}."
+        )
     for candidates, wanted in ((levels, label), (list(map(text, levels)), text(label))):
         if wanted in candidates:
             return candidates.index(wanted)

@@ -10,7 +10,7 @@ from mtdesign._messages import first_few, warn
 from mtdesign._typing import Ints
 from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.data.reading.composition import mostly_thin
-from mtdesign.data.tables.frames import find_column
+from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.draw_options import Plan
 from mtdesign.design.fitting.block_column import analysed_rows
@@ -95,7 +95,9 @@ def _check_options(kind: Any, options: dict[str, Any]) -> None:
 def _formula(
     plan: Plan, frame: pd.DataFrame, outcome: str, covariates: Columns | None
 ) -> str:
-    def quoted(code: str) -> str:
+    def quoted(code: Any) -> str:
+        if not isinstance(code, str):
+            return f"Q({get_column(frame, code).name!r})"
         is_plain = code.isidentifier() and not keyword.iskeyword(code)
         return code if is_plain or find_column(frame, code) is None else f"Q({code!r})"
 

@@ -83,13 +83,20 @@ def compare_dummies():
 def compare_sizes():
     million, large = shuffled(10**6), shuffled(10**7)
     print_header("10,000,000 rows", "time over 1,000,000", "extra bytes a row")
-    for name, covariates in {"no covariates": "", "two": TWO_COVARIATES}.items():
+    for name, covariates in {
+        "no covariates": "",
+        "two covariates": TWO_COVARIATES,
+    }.items():
         one, ten = (best_time(partial(errors, d, covariates)) for d in (million, large))
         tracemalloc.start()
         errors(large, covariates)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print_row(name, f"{ten / one:.1f}", f"{peak / len(large):.0f}")
+    one, ten = (
+        best_time(partial(np.negative, d.y.to_numpy())) for d in (million, large)
+    )
+    print_row("NumPy negating one column", f"{ten / one:.1f}", 8)
 
 
 def main():

@@ -129,10 +129,13 @@ class TotalsAdjustment(Estimator):
         added = ((gaps[:, None] - gaps) ** 2).sum(axis=-1)
         return float(1 + (added / (base[:, None] + base)).max())
 
-    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+    def slopes(self, totals: Floats) -> Floats:
         gram = cross_products(self.regressors, self.regressors)
         inverse = symmetric_inverse(gram, EIGENVALUE_FLOOR)
-        slopes = cross_products(totals, self.regressors) @ inverse
+        return cross_products(totals, self.regressors) @ inverse
+
+    def score(self, totals: Floats, small: bool = False) -> ArmScores:
+        slopes = self.slopes(totals)
         means, residuals = self.centre(totals - slopes @ self.covariates)
         return ArmScores(
             means,

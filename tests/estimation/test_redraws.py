@@ -169,8 +169,8 @@ def test_takeup_tests_the_outcome_net_of_the_null(control, alternative):
     assert ours.pvalue.iloc[0] == net.pvalue.iloc[0]
 
 
-def shortcut_and_refit(shortcut, data, formula):
-    analysis = quietly(fit, data, formula)._analysis
+def shortcut_and_refit(shortcut, data, formula, **options):
+    analysis = quietly(fit, data, formula, **options)._analysis
     cells, rng = analysis.cells, np.random.default_rng(0)
     columns = analysis.estimators[0].weight * rng.normal(size=(2, cells.n_units))
     contrast = np.array([[-1.0, 1, 0]])[:, : cells.n_arms]
@@ -203,6 +203,15 @@ def test_the_shortcut_for_sign_flips_equals_the_refit(blocks):
 def test_the_shortcut_for_pairs_equals_the_refit(formula, lost, n_pairs):
     data = experiment([(1, 1)] * n_pairs, lost=lost)
     assert_allclose(*shortcut_and_refit(PairFlips, data, formula), atol=1e-12)
+
+
+@pytest.mark.parametrize("n_pairs", [12, 13])
+def test_the_shortcut_for_adjusted_totals_equals_the_refit(n_pairs):
+    options = {"model": mt.ClusterPairsModel, "adjustment": "totals"}
+    data, formula = experiment([(1, 1)] * n_pairs, members=5), CLUSTERED + " + z + x"
+    assert_allclose(
+        *shortcut_and_refit(PairFlips, data, formula, **options), atol=1e-12
+    )
 
 
 def test_sampled_assignments_are_uniform():

@@ -108,7 +108,9 @@ class AnalysedRows:
         self._order = units.rows if kept is None else np.cumsum(kept)[units.rows] - 1
 
     def numbers(self, code: str, role: str) -> Floats:
-        return self._evaluator.numbers(code, self._kept, role).take(self._order)
+        # The positions are in range, and "clip" spares NumPy's slower check of that.
+        values = self._evaluator.numbers(code, self._kept, role)
+        return values.take(self._order, mode="clip")
 
     def matrix(self, terms: list[Term]) -> tuple[Floats, tuple[str, ...]]:
         """Return the terms as (columns, rows), and the columns' names."""

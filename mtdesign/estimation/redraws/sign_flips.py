@@ -8,7 +8,11 @@ import numpy as np
 
 from mtdesign._typing import Floats, Ints
 from mtdesign.estimation.estimator import Estimator
-from mtdesign.estimation.matched import EIGENVALUE_FLOOR, ResidualAdjustment
+from mtdesign.estimation.matched import (
+    EIGENVALUE_FLOOR,
+    ResidualAdjustment,
+    TotalsAdjustment,
+)
 from mtdesign.estimation.redraws.refit import Problem, as_moments
 from mtdesign.estimation.sums import cross_products, ratio, symmetric_inverse
 from mtdesign.estimation.variance import within_weights
@@ -69,8 +73,11 @@ class PairFlips:
     @staticmethod
     def applies(problem: Problem) -> bool:
         estimator = problem.estimator
+        is_on_all_totals = (
+            type(estimator) is TotalsAdjustment and estimator.weight.all()
+        )
         return (
-            type(estimator) in (Estimator, ResidualAdjustment)
+            bool(type(estimator) in (Estimator, ResidualAdjustment) or is_on_all_totals)
             and problem.form.borrows
             and problem.denominators is None
             and not estimator.counts_slope_noise
@@ -82,10 +89,12 @@ class PairFlips:
         cells, columns = estimator.cells, problem.columns
         assert cells.neighbours is not None
         links = self._links = cells.neighbours
+        # Taking slopes out changes no draw's result, and keeps squares from cancelling.
         if isinstance(estimator, ResidualAdjustment):
-            # This changes no draw's result, and keeps the squares from cancelling.
             slopes = estimator.slopes(estimator.centre(columns)[1])
             columns = columns - slopes @ estimator.covariates
+        elif isinstance(estimator, TotalsAdjustment):
+            columns = columns - estimator.slopes(columns) @ estimator.covariates
         self._n_columns, self._sign = len(columns), problem.contrasts[0, 1]
         features = np.vstack([columns, estimator.covariates, estimator.weight])
         low, high = np.swapaxes(cells.cell_sums(features), 0, 1)
@@ -125,7 +134,11 @@ class PairFlips:
         residuals = np.concatenate([identity, -means[..., None]], axis=-1)
         effects = means[1] - means[0]
         if size - 1 > n_columns:
-            gram = _quadratic(residuals, *self._plain, plain)
+            if isinstance(self._estimator, TotalsAdjustment):
+                arm_effect = gaps[:, :, None] * gaps[:, None] / n_blocks
+                gram = (self._plain[0] - arm_effect)[:, :-1, :-1]
+            else:
+                gram = _quadratic(residuals, *self._plain, plain)
             # The regressors' cross products are half those of the pairs' differences.
             inverse = symmetric_inverse(
                 gram[:, n_columns:, n_columns:], 2 * EIGENVALUE_FLOOR

@@ -57,8 +57,9 @@ def match(
     missing : {"raise", "indicator"}
         ``"indicator"`` fills a gap with the mean and matches on the gap as well.
     method : {"auto", "exact", "approximate"}
-        How pairs are found. ``"auto"`` is exact up to 25,000 distinct units in a
-        stratum. The result's `method` says what was used.
+        How pairs are found. ``"auto"`` proves them optimal up to 250,000 distinct
+        units in a stratum, and beyond that within 0.2% of the optimum. The result's
+        `method` says what was used.
     caliper : mapping, optional
         By numeric column or term, the largest gap allowed within a block, in its own
         units, as in ``{"age": 5}``. It need not be among those matched on.

@@ -60,7 +60,7 @@ def _notes(found: Balance, reference: str, among: str, design: str) -> list[str]
         design,
         f"The table is of {who}"
         + (f" in {found.n_blocks:,} of them." if found.lacks_blocks else "."),
-        "Means count each block by its size. Differences are from "
+        "Means count each block by its size. Differences are from arm "
         f"{reference}, in standard deviations of the whole sample.",
         "Each p tests that no arm differs, by the randomization's variance.",
     ]

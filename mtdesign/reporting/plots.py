@@ -188,6 +188,6 @@ def standardized_differences(
     label_rows(ax, list(differences.index))
     reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
     ax.set_xlim(-reach, reach)
-    ax.set_xlabel(f"Difference from {plain(reference)}, in standard deviations")
+    ax.set_xlabel(f"Difference from arm {plain(reference)}, in standard deviations")
     side_legend(ax)
     return ax

@@ -117,7 +117,8 @@ def mostly_thin(by_block: Ints) -> bool:
 
 def check_strata(counts: Ints, labels: pd.Index, arms: Arms, noun: str) -> None:
     """Refuse strata in which the saturated regression cannot be fitted or trusted."""
-    if mostly_thin(counts.T) and len(labels) > 1:
+    complete = counts[:, counts.all(axis=0)]
+    if complete.size and mostly_thin(complete.T) and len(labels) > 1:
         raise DesignError(
             f"Most blocks have at most one {noun} in some arm, as pairs and tuples do. "
             "StratifiedModel needs several in each: use MatchedTuplesModel, or "

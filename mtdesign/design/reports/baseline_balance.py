@@ -104,7 +104,7 @@ def plot_balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
     ax.set_xlim(-reach, reach)
     ax.set_xlabel(
-        f"Difference from {plots.plain(means.columns[0])}, in standard deviations"
+        f"Difference from arm {plots.plain(means.columns[0])}, in standard deviations"
     )
     plots.side_legend(ax)
     return ax

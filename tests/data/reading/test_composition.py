@@ -83,3 +83,11 @@ def test_units_keep_their_order_whatever_is_lost():
         for cut in (0.8, 9)
     ]
     assert list(layouts[0].rows) == list(layouts[1].rows)
+
+
+def test_a_large_stratum_that_lacks_an_arm_is_not_taken_for_a_pair():
+    data = experiment([(20, 20)] * 2).query("block == 0 or arm == 0")
+    with pytest.raises(
+        mt.DesignError, match="Stratum 1 has no unit with data in arm 1"
+    ):
+        mt.StratifiedModel.from_formula("y ~ arm + block(block)", data)

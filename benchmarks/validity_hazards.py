@@ -79,6 +79,14 @@ def covariate_constant_in_cells(rng, scale):
     return Trial(model(covariates=z), 0, unadjusted=model)
 
 
+def curved_response(rng, scale):
+    data = blocks_of(rng, 50 * scale, [0, 1] * 10)
+    z = rng.normal(size=len(data))
+    y = data.x + data.noise + z + data.arm * z**2
+    model = partial(mt.StratifiedModel, y, data.arm, data.block)
+    return Trial(model(covariates=z[:, None]), 1, unadjusted=model)
+
+
 def fixed_effects_after_coins(rng, scale):
     stratum = rng.integers(4, size=400 * scale)
     arm = 1 * (rng.random(len(stratum)) < 0.2)
@@ -125,6 +133,7 @@ HAZARDS = {
         for slopes in ("auto", "common", "cell")
     },
     "a covariate nearly constant in cells": covariate_constant_in_cells,
+    "a curved response in strata of 20": curved_response,
     "fixed effects after coin flips": fixed_effects_after_coins,
     "fixed effects with cluster sizes": fixed_effects_with_sizes,
     "selective attrition, rows absent": absent_rows,

@@ -16,6 +16,9 @@ from mtdesign.estimation.sums import ratio, symmetric_inverse
 NOISE_LIMIT = 1.25
 # After losses, the errors count the slopes' noise once it adds this much.
 LOSS_NOISE_LIMIT = 1.05
+# Each fitted slope has a small bias, and K of them in an arm of n units add up to a
+# multiple of K / sqrt(n) standard errors, which more strata do not reduce.
+_MOST_SLOPES_OVER_ROOT_N = 2
 # The axes of (..., arms, blocks, p, q) over which cells share their slopes.
 _POOLED_AXES = {"cell": (), "arm": (-3,), "common": (-4, -3)}
 
@@ -165,6 +168,15 @@ class SaturatedAdjustment(Estimator):
         return has_data & (df <= len(self.selection.used))
 
     @property
+    def are_too_many(self) -> bool:
+        """Whether slopes by cell are so many that their biases add up to matter."""
+        if self.slopes != "cell":
+            return False
+        n_slopes = len(self.selection.used) * self.slope_df[1].sum(axis=1)
+        most = _MOST_SLOPES_OVER_ROOT_N * np.sqrt(self.respondents.sum(axis=1))
+        return self.cells.n_blocks > 1 and bool((n_slopes > most).any())
+
+    @property
     def _can_fit(self) -> bool:
         """Whether all slopes have room, and vary wherever there is a gap to correct."""
         gram = self._moments(self.regressors, self.regressors)
@@ -176,13 +188,17 @@ class SaturatedAdjustment(Estimator):
     def with_slopes(self, slopes: str, has_losses: bool = False) -> Self:
         """Settle how slopes are pooled, and whether the errors count their noise.
 
-        "auto" pools no further than it must to keep the noise within the limit.
+        "auto" pools no further than it must to keep noise and bias within limits.
         """
         cell, arm, common = (replace(self, slopes=name) for name in _POOLED_AXES)
         best = common
         if arm._can_fit and arm.noise_over(common.noise) <= NOISE_LIMIT:
             best = arm
-        if cell._can_fit and cell.noise_over(arm.noise) <= NOISE_LIMIT:
+        if (
+            not cell.are_too_many
+            and cell._can_fit
+            and cell.noise_over(arm.noise) <= NOISE_LIMIT
+        ):
             # Arms as noisy as the cells, as in a single stratum, excuse nothing.
             best = cell if cell.noise_over(best.noise) <= NOISE_LIMIT**2 else best
         chosen = {"cell": cell, "arm": arm, "common": common}.get(slopes, best)

@@ -157,6 +157,11 @@ def _slope_cautions(analysis: Analysis, estimator: Estimator, where: str) -> lis
             f"The fitted slopes{where} are so noisy that they multiply an effect's "
             f"variance by about {noise:.3g}. Use {remedy}."
         )
+    elif isinstance(estimator, SaturatedAdjustment) and estimator.are_too_many:
+        cautions.append(
+            f"With a slope in each of so many small cells{where}, the estimate is "
+            "biased unless the outcome is linear in the covariates. Use slopes='auto'."
+        )
     return cautions
 
 

@@ -48,7 +48,8 @@ _ENTRIES = {
     "slopes": (
         '{"auto", "cell", "arm", "common"}',
         "Whether a covariate has a slope in each stratum and arm, in each arm, or one "
-        'in all. "auto" takes the first of these that is not noisy.',
+        'in all. "auto" takes the first of these that is neither noisy nor '
+        "biased.",
     ),
     "takeup": (
         "str, optional",

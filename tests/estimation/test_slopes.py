@@ -135,3 +135,13 @@ def test_noisy_slopes_that_were_asked_for_warn():
     assert any("adjustment='residuals'" in str(w.message) for w in caught)
     with pytest.raises(mt.FormulaError, match="one common slope"):
         strata(experiment(STRATA), slopes="arm", estimator="fixed-effects")
+
+
+def test_many_small_cells_pool_their_slopes_whose_biases_would_add_up():
+    data = experiment([(10, 10)] * 1000).eval("y = arm * z ** 2")
+    auto = strata(data)
+    with pytest.warns(mt.MtdesignWarning, match="so many small cells"):
+        by_cell = strata(data, slopes="cell")
+    truth = (data.z**2).mean()
+    assert abs(auto.params.iloc[0] - truth) < 2 * auto.bse.iloc[0]
+    assert truth - by_cell.params.iloc[0] > 4 * by_cell.bse.iloc[0]

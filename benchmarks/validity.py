@@ -142,8 +142,10 @@ def judge(draws, smaller=None, conservative=False):
     """Judge one size's draws; `smaller` holds those of a quarter of the sample."""
     n, spread = draws.error.count(), draws.error.std()
     slack = SLACK / np.sqrt(max(n, 1))
+    # A bound is not meant to be centred on the effect.
+    is_bounded = conservative and draws.ols.count() == 0
     figures = {
-        "bias / spread": draws.error.mean() / spread,
+        "bias / spread": np.nan if is_bounded else draws.error.mean() / spread,
         "std err / spread": np.sqrt((draws.std_err**2).mean()) / spread,
         "coverage": draws.covers.mean(),
         "over unadjusted": spread / draws.unadjusted.std(),
@@ -161,9 +163,8 @@ def judge(draws, smaller=None, conservative=False):
         if draws.unadjusted.count()
         else 0
     )
-    is_bounded = conservative and draws.ols.count() == 0
     checks = {
-        "bias": not is_bounded and abs(figures["bias / spread"]) > 0.15 + slack,
+        "bias": abs(figures["bias / spread"]) > 0.15 + slack,
         "coverage": _outside(draws.covers, 0.93, 1 if conservative else 0.975),
         "adjustment": figures["over unadjusted"] > 1.1 * (1 + slack * apart),
         "root n": figures["over smaller"] > 0.5 * (1 + slack),

@@ -9,7 +9,7 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else ".")
 firms = mt.datasets.matched_tuples()
 results = mt.MatchedTuplesModel.from_formula(
     "profit ~ arm + block(quad)", firms, control="none"
-).fit()
+).fit("exact-small")
 design = mt.randomize(
     mt.datasets.baseline(),
     ["none", "cash", "in_kind"],

@@ -11,7 +11,7 @@ firms = mt.datasets.matched_tuples()
 model = mt.MatchedTuplesModel.from_formula(
     "profit ~ arm + block(quad)", firms, control="none"
 )
-results = model.fit()
+results = model.fit("exact-small")
 print(results.summary())
 
 # The usual regression gives the same estimates, but other standard errors.

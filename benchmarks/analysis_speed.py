@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyfixest
 import statsmodels.formula.api as smf
-from common import best_time, print_header, print_row
+from common import best_time, best_times, print_header, print_row
 
 import mtdesign as mt
 
@@ -67,8 +67,7 @@ def compare_pyfixest():
     where = "with" if find_spec("pyarrow") else "without"
     print_header(f"1,000,000 rows, {where} pyarrow", "ms", "pyfixest", "times as fast")
     for name, (work, *arguments) in cases.items():
-        own = best_time(partial(work, *arguments), 9)
-        peer = best_time(partial(peer_errors, *arguments), 9)
+        own, peer = best_times(*(partial(f, *arguments) for f in (work, peer_errors)))
         print_row(name, f"{1000 * own:.0f}", f"{1000 * peer:.0f}", f"{peer / own:.1f}")
 
 
@@ -87,14 +86,16 @@ def compare_sizes():
         "no covariates": "",
         "two covariates": TWO_COVARIATES,
     }.items():
-        one, ten = (best_time(partial(errors, d, covariates)) for d in (million, large))
+        one, ten = best_times(
+            *(partial(errors, d, covariates) for d in (million, large))
+        )
         tracemalloc.start()
         errors(large, covariates)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print_row(name, f"{ten / one:.1f}", f"{peak / len(large):.0f}")
-    one, ten = (
-        best_time(partial(np.negative, d.y.to_numpy())) for d in (million, large)
+    one, ten = best_times(
+        *(partial(np.negative, d.y.to_numpy()) for d in (million, large))
     )
     print_row("NumPy negating one column", f"{ten / one:.1f}", 8)
 

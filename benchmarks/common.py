@@ -32,6 +32,12 @@ def best_time(function, repeats=5):
     return min(times)
 
 
+def best_times(*functions, turns=5):
+    """Time functions by turns, twice running, so that a busy spell slows them all."""
+    times = [[best_time(function, 2) for function in functions] for _ in range(turns)]
+    return np.min(times, axis=0)
+
+
 @contextmanager
 def first_release():
     """Yield a folder that holds release 0.1.0, taken from git history."""

@@ -95,4 +95,4 @@ def _read_caliper(frame: pd.DataFrame, name: Any, limit: Any) -> tuple[Floats, f
     # 1.3 - 1.2 exceeds 0.1 in binary, and a gap equal to the caliper is allowed.
     precision = np.finfo(np.float32 if dtype == np.float32 else float).eps
     slack = 2 * float(precision) * abs(columns).max() if (columns % 1).any() else 0.0
-    return columns[:, 0], float(limit) + slack
+    return columns[:, 0], float(limit) + float(slack)

@@ -64,7 +64,9 @@ class ScoredMeans(ArmMeans):
         """Estimate each sample's arm means from its units' totals a y."""
         levels, scores = [], []
         for estimator, values in zip(estimators, totals, strict=True):
-            level = estimator.ignores_level * values.mean() / estimator.mean_weight
+            level = (
+                estimator.ignores_level * float(values.mean()) / estimator.mean_weight
+            )
             found = estimator.score(estimator.less(values[None], level), form.small)
             if form.small and form.borrows:
                 within, between = found.inflation

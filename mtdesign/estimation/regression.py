@@ -76,7 +76,7 @@ class _CellDummies:
         self._mass, self._shares = mass, np.repeat(shares, rows.shape[1], axis=0)
         self.rank = int(np.count_nonzero(mass))
         self.bread = np.diag(ratio(self._shares**2, mass).sum(axis=1))
-        self.transform = np.eye(rows.n_means)
+        self.transform: Floats = np.eye(rows.n_means)
         self.loading: Floats | None = None
         if by_block:
             self.loading = ratio(self._shares, mass).take(self._index)

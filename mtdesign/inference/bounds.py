@@ -85,7 +85,7 @@ def _bounds(
     alpha: float,
 ) -> list[float]:
     """Return one term's row. The arms on each side of the contrast form one mixture."""
-    size = contrast[contrast > 0].sum()
+    size = float(contrast[contrast > 0].sum())
     loadings = np.zeros((len(everyone.samples), 1, len(contrast)))
     loadings[sample] = contrast
     signed = loadings.ravel()[everyone.row_arms] / size * everyone.row_shares
@@ -96,7 +96,7 @@ def _bounds(
         error = np.sqrt(means.covariance(loadings)[sample, sample])
         return float(means.combine(loadings)[sample]), float(error)
 
-    rates = [np.maximum(side * signed, 0) @ responded for side in (1, -1)]
+    rates = [float(np.maximum(side * signed, 0) @ responded) for side in (1, -1)]
     # With the sign flipped, the side to trim always comes first.
     side = 1 if rates[0] >= rates[1] else -1
     ends = []
@@ -131,7 +131,7 @@ def _upper_bound(
     trimmed, other = responded & (signed > 0), responded & (signed < 0)
     total = signed[trimmed].sum()
     spread = Distribution(outcome[trimmed], signed[trimmed] / total)
-    cut = spread.quantiles([1 - rate / total])[0]
+    cut = spread.quantiles([1 - rate / float(total)])[0]
     excess = np.maximum(outcome - cut, 0) * trimmed
     top = cut + signed @ excess / rate
     base = -signed[other] @ outcome[other] / rate

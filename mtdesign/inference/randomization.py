@@ -105,7 +105,7 @@ def joint_draws(
         fits = [refit(problem, units) for problem in problems]
         squares = sum((estimates**2).sum(axis=1) for estimates, _ in fits)
         traces = sum(np.trace(variances, axis1=1, axis2=2) for _, variances in fits)
-        parts.append([squares, traces])
+        parts.append(np.array([squares, traces]))
         drawing.advance(len(units) / (total or drawing.n_resamples + 1))
     noise = analysis.noise * float(np.linalg.norm(whitened))
     squares, traces = np.hstack(parts)

@@ -36,7 +36,7 @@ def constrained_blocks(
             blocks, bound = allowed_pairs(points[order], rules, bar.update)
     else:
         blocks = allowed_tuples(points[order], size, rules, progress)
-        bound = np.sort(isolation(points, size))[: blocks.size].sum() / 2
+        bound = float(np.sort(isolation(points, size))[: blocks.size].sum()) / 2
     blocks = np.sort(order[blocks], axis=1)
     bound = min(max(float(bound), 0.0), total_distance(points, blocks))
     return Partition(blocks, bound, method)

@@ -86,7 +86,7 @@ def _best_of_rounds(points: Floats, method: str, advance: Advance) -> Partition:
             return Partition(pairs, new_bound, "exact")
         if len(left := exact.unpaired(pairs, n)) > 1:
             pairs = np.vstack([pairs, left[_rough_pairs(points[left], advance)[0]]])
-        if (total := lengths(points, pairs).sum()) < least:
+        if (total := float(lengths(points, pairs).sum())) < least:
             best, least = pairs, total
         bound = max(bound, new_bound)
         if not wants_proof and least <= bound * (1 + GAP):

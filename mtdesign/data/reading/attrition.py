@@ -46,7 +46,7 @@ def settle_units(
 
     incomplete = _incomplete_blocks(design.counts, respondents, options)
     lost = design.counts[:, :0] if observed is None else design.counts - respondents
-    assigned = design.counts.sum(axis=1)
+    assigned: Ints = design.counts.sum(axis=1)
     if incomplete.any():
         log.drop_at(
             design.rows[design.per_row(incomplete[design.block])], INCOMPLETE_BLOCK

@@ -103,7 +103,7 @@ def _units(evaluator: Evaluator, formula: Formula, rows: Ints) -> tuple[Ints, In
     for code in formula.cluster:
         codes, levels = distinct_values(evaluator.labels(code)[0].iloc[rows])
         unit = pd.factorize(unit * (len(levels) + 1) + codes)[0]
-    return unit, one_row_each(unit, unit.max(initial=-1) + 1)
+    return unit, one_row_each(unit, int(unit.max(initial=-1)) + 1)
 
 
 def _spread(block: Ints, level: Ints) -> _Spread:
@@ -117,7 +117,7 @@ def _spread(block: Ints, level: Ints) -> _Spread:
         return _Spread(np.nan, 1, False)
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     pearson = ((counts - expected) ** 2 / expected).sum()
-    freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
+    freedom = (expected.shape[0] - 1) * (expected.shape[1] - 1)
     # Whole counts can be exactly even by luck; rounding has variance 1/12.
     chance = special.chdtr(freedom, pearson + (1 / expected).sum() / 12)
     is_small = counts.sum() <= 8 * len(counts)

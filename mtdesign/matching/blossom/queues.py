@@ -158,9 +158,16 @@ def _store_has_room(queue: Queue, margin: int) -> bool:
     ] + margin <= len(queue.heap)
 
 
-# Numba has its own meaning for the functions of heapq, so these need new identities.
-push = compiled_as(_store_push)(partial(heappush))
-pop = compiled_as(_store_pop)(partial(heappop))
+class _Alias(partial[Any]):
+    """A function under a new identity: Numba has its own meaning for those of heapq."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> "_Alias":
+        # Numba keeps it as a class attribute, which newer Pythons would bind.
+        return self
+
+
+push = compiled_as(_store_push)(_Alias(heappush))
+pop = compiled_as(_store_pop)(_Alias(heappop))
 
 
 @compiled_as(_store_chain)

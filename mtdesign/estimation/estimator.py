@@ -13,8 +13,8 @@ from mtdesign.estimation.scores import ArmScores, SharedError
 from mtdesign.estimation.small_sample import WorkingModel, covariate_charge
 from mtdesign.estimation.sums import (
     RANK_TOLERANCE,
-    independent_rows,
     lengths_of,
+    orthonormalizer,
     ratio,
 )
 
@@ -241,14 +241,12 @@ class Estimator:
         # The second term covers rounding in the cluster means of a constant covariate.
         lengths = lengths_of(trial.covariates)
         lengths += 1e-6 * lengths_of(totals) / trial._totals_scale
-        used, whitening = independent_rows(trial.regressors, lengths)
+        used, transform = orthonormalizer(trial.regressors, lengths)
         constant = [
             place
             for place in np.setdiff1d(np.arange(len(totals)), used).tolist()
             if self._is_constant_in_blocks(totals[place])
         ]
-        transform = np.zeros((len(used), len(totals)))
-        transform[:, used] = whitening.T
         selection = Selection(tuple(used), tuple(constant), trial._spare())
         centred = trial.covariates
         del trial  # Its regressors take as much memory as the covariates do.

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.estimation.arm_means import ArmMeans
 from mtdesign.estimation.projection import Projection
-from mtdesign.estimation.sums import independent_rows, lengths_of, ratio
+from mtdesign.estimation.sums import lengths_of, orthonormalizer, ratio
 
 Dummies: TypeAlias = Literal["pooled", "fixed", "saturated"]
 Errors: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "block"]
@@ -155,9 +155,7 @@ class Regression:
         for column in columns:
             found, column[:] = self._net_of_dummies(column)
             means.append(found)
-        used, whitening = independent_rows(rows.rooted(columns), lengths)
-        transform = np.zeros((len(used), len(columns)))
-        transform[:, used] = whitening.T
+        transform = orthonormalizer(rows.rooted(columns), lengths)[1]
         return (transform @ np.array(means)).T, transform @ columns
 
     def leverages(self) -> Floats:

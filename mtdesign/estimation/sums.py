@@ -78,6 +78,14 @@ def independent_rows(residuals: Floats, lengths: Floats) -> tuple[list[int], Flo
     return independent_columns(residuals.T, lengths)
 
 
+def orthonormalizer(residuals: Floats, lengths: Floats) -> tuple[list[int], Floats]:
+    """Pick rows likewise, with the matrix that takes all rows to orthonormal ones."""
+    used, whitening = independent_rows(residuals, lengths)
+    transform = np.zeros((len(used), len(residuals)))
+    transform[:, used] = whitening.T
+    return used, transform
+
+
 def _independent(triangle: Floats, lengths: Floats) -> tuple[list[int], Floats]:
     kept: list[int] = []
     basis = np.empty((len(triangle), 0))

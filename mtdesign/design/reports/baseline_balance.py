@@ -88,23 +88,10 @@ def balance_table(assignment: Assignment, on: Columns | None) -> pd.DataFrame:
 
 def plot_balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Draw each arm's standardized difference from the control, by covariate."""
-    ax = plots.axes(ax, height=min(1.6 + 0.35 * len(table), 14))
     means, spread = table.iloc[:, :-2], table.iloc[:, -2]
     differences = (
         means.iloc[:, 1:]
         .sub(means.iloc[:, 0], axis=0)
         .div(spread.where(spread > 0, np.inf), axis=0)
     )
-    ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1, label="within 0.1")
-    for place, (name, column) in enumerate(differences.items()):
-        label = plots.plain(name) if place < 7 else None
-        rows = plots.staggered(len(table), place, differences.shape[1], 0.4)
-        ax.plot(column, rows, linestyle="none", label=label, **plots.style(place))
-    plots.label_rows(ax, list(table.index))
-    reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
-    ax.set_xlim(-reach, reach)
-    ax.set_xlabel(
-        f"Difference from arm {plots.plain(means.columns[0])}, in standard deviations"
-    )
-    plots.side_legend(ax)
-    return ax
+    return plots.standardized_differences(differences, str(means.columns[0]), ax)

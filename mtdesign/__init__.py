@@ -20,9 +20,12 @@ from mtdesign.data.summary_index import summary_index
 from mtdesign.design.design import Design, load_design
 from mtdesign.design.randomize import randomize
 from mtdesign.errors import (
+    AttritionWarning,
     DataError,
     DesignError,
+    DesignWarning,
     FormulaError,
+    InferenceWarning,
     MtdesignError,
     MtdesignWarning,
 )
@@ -40,6 +43,7 @@ from mtdesign.results.pooled_results import PooledResults
 from mtdesign.results.randomization_result import RandomizationResult
 
 __all__ = [
+    "AttritionWarning",
     "BalanceResults",
     "Blocking",
     "BoundedLinear",
@@ -48,10 +52,12 @@ __all__ = [
     "DataError",
     "Design",
     "DesignError",
+    "DesignWarning",
     "ExperimentResults",
     "FactorialBlocked",
     "FamilyResults",
     "FormulaError",
+    "InferenceWarning",
     "Lipschitz",
     "LipschitzIndex",
     "MatchedTuplesModel",

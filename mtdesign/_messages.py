@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from mtdesign.errors import FormulaError, MtdesignWarning
 # A cached property puts a frame of functools between two of the package's.
 _OWN_CODE = (str(Path(__file__).with_name("_"))[:-1], functools.__file__)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+class Caution(NamedTuple):
+    """Something to tell the user, both as a warning and as a note of the summary."""
+
+    text: str
+    category: type[MtdesignWarning]
 
 
 def caller_depth() -> int:
@@ -29,11 +36,11 @@ def caller_depth() -> int:
     return depth
 
 
-def warn(message: str) -> None:
-    """Issue an `MtdesignWarning` that points at the user's line."""
+def warn(message: str, category: type[MtdesignWarning] = MtdesignWarning) -> None:
+    """Issue a warning that points at the user's line."""
     collected = _collected.get()
     if collected is None:
-        warnings.warn(message, MtdesignWarning, stacklevel=caller_depth() + 1)
+        warnings.warn(message, category, stacklevel=caller_depth() + 1)
     else:
         collected.append(message)
 

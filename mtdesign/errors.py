@@ -19,3 +19,36 @@ class DesignError(MtdesignError):
 
 class MtdesignWarning(UserWarning):
     """A result was computed, but something about it needs the user's attention."""
+
+
+class AttritionWarning(MtdesignWarning):
+    """Units or rows were lost, left out, or given a value that they did not have.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import mtdesign as mt
+    >>> warnings.simplefilter("ignore", mt.AttritionWarning)
+    """
+
+
+class DesignWarning(MtdesignWarning):
+    """The data do not look as if they were randomized as the formula says.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import mtdesign as mt
+    >>> warnings.simplefilter("error", mt.DesignWarning)
+    """
+
+
+class InferenceWarning(MtdesignWarning):
+    """An estimate, a standard error or a test is unreliable with these data.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import mtdesign as mt
+    >>> warnings.simplefilter("ignore", mt.InferenceWarning)
+    """

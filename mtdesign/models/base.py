@@ -15,6 +15,7 @@ from mtdesign.data.tables.arrays import ArrayTable, array_formula
 from mtdesign.data.tables.frames import as_frame, take_subset
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.cautions import model_cautions
+from mtdesign.inference.checks.table import design_cautions
 from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands.compliers import Compliers
 from mtdesign.inference.estimands.differences import Differences
@@ -116,7 +117,10 @@ class Model:
         estimand = Differences() if experiment.takeup is None else Compliers()
         contrasts = Contrasts(arms.effect_names, arms.effects, is_stated=False)
         target = Target(self._analysis, estimand, contrasts)
-        return fit_and_warn(self, target, cov_type, use_t)
+        results = fit_and_warn(self, target, cov_type, use_t)
+        for caution in design_cautions(target, cov_type):
+            warn(*caution)
+        return results
 
     def balance(
         self,

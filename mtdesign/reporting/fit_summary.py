@@ -7,6 +7,7 @@ from mtdesign.data.reading.row_log import EMPTY_ROW
 from mtdesign.estimation.saturated import SaturatedAdjustment
 from mtdesign.inference import cautions, influence, procedures
 from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.checks.table import design_cautions
 from mtdesign.inference.comparison import NOT_IDENTIFIED, errors_and_verdicts
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.target import Target
@@ -167,6 +168,7 @@ def fit_notes(target: Target, cov_type: str) -> list[str]:
     """Return the notes that apply to a fit, its warnings first."""
     analysis = target.analysis
     notes: list[str | None] = [
+        *(caution.text for caution in design_cautions(target, cov_type)),
         *cautions.fit_cautions(target, cov_type),
         *cautions.model_cautions(analysis),
         influence.concentration_note(target),

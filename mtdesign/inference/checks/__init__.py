@@ -1,0 +1,1 @@
+"""Checks that the data were randomized as the formula says."""

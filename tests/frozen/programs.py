@@ -192,18 +192,22 @@ PROGRAMS = {
 }
 
 
-def run(name):
+def run(program):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mt.MtdesignWarning)
-        return np.ravel(np.asarray(PROGRAMS[name](), dtype=float))
+        return np.ravel(np.asarray(program(), dtype=float))
 
 
-if __name__ == "__main__":
-    assert mt.__version__ == "0.1.0"
+def store(programs, path, version):
+    assert mt.__version__ == version
     lines = [
-        f'"{name}": [{", ".join(f"{value:.12g}" for value in run(name))}]'
-        for name in PROGRAMS
+        f'"{name}": [{", ".join(f"{value:.12g}" for value in run(program))}]'
+        for name, program in programs.items()
     ]
     text = "{\n" + ",\n".join(lines).replace("nan", "NaN") + "\n}\n"
     json.loads(text)
-    STORED.write_text(text)
+    path.write_text(text)
+
+
+if __name__ == "__main__":
+    store(PROGRAMS, STORED, "0.1.0")

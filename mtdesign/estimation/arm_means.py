@@ -10,7 +10,7 @@ from mtdesign._typing import Bools, Floats
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.scores import ArmScores, TermScores, stack, term_scores
-from mtdesign.estimation.small_sample import between_factor
+from mtdesign.estimation.small_sample import block_factors
 from mtdesign.estimation.sums import sums_to_zero
 from mtdesign.estimation.variance import Form, covariance
 
@@ -68,10 +68,14 @@ class ScoredMeans(ArmMeans):
                 estimator.ignores_level * float(values.mean()) / estimator.mean_weight
             )
             found = estimator.score(estimator.less(values[None], level), form.small)
-            if form.small and form.borrows:
-                within, between = found.inflation
-                between *= between_factor(estimator.n_blocks_with_data)
+            if form.small and form.is_matched:
+                factors = block_factors(
+                    estimator.cells, estimator.blocks_with_data, form
+                )
+                within, between = np.multiply(found.inflation, factors)
                 found = replace(found, inflation=(within, between))
+            elif not form.population:
+                found = replace(found, inflation=estimator.inflation(small=True))
             levels.append(level)
             scores.append(found)
         centred = np.vstack([found.values for found in scores])
@@ -101,7 +105,7 @@ class ScoredMeans(ArmMeans):
 
     def df(self, loadings: Floats) -> float:
         return min(
-            estimator.working_model.df(row, self.form)
+            estimator.working_model(self.form.small).df(row, self.form)
             for estimator, rows in zip(self.estimators, loadings, strict=True)
             for row in np.unique(abs(rows), axis=0)
         )

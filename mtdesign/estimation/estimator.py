@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from mtdesign._typing import Floats, Ints
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.scores import ArmScores, SharedError
 from mtdesign.estimation.small_sample import WorkingModel, covariate_charge
@@ -170,12 +170,22 @@ class Estimator:
 
     @cached_property
     def _shares(self) -> tuple[Floats, Floats]:
-        """Each unit's share h of its arm, and its share if all weights were equal."""
+        """Each unit's share h of its arm, and its share if all weights were equal.
+
+        The second counts every assigned unit of the blocks with data, so that an arm
+        with few members or respondents is corrected for having so few.
+        """
         cells = self.cells
         weight = self.weight[0] if self.exposure is None else self.exposure
-        parts = cells.unit_shares * np.array([weight, weight > 0])
+        counted = (weight > 0) | self._is_gap
+        parts = cells.unit_shares * np.array([weight, counted])
         shares, even = ratio(parts, cells.per_arm(cells.arm_sums(parts)))
         return shares, even
+
+    @cached_property
+    def _is_gap(self) -> Bools:
+        """Mark the units without data in the blocks that have some."""
+        return (self.weight[0] == 0) & self.cells.per_block(self.blocks_with_data)
 
     @property
     def _is_even(self) -> bool:
@@ -195,9 +205,13 @@ class Estimator:
         shares = self.cells.unit_shares if self._is_even else self._shares[0]
         return self.cells.arm_sums(shares**2)
 
+    @cached_property
+    def blocks_with_data(self) -> Bools:
+        return self.respondents.any(axis=0)
+
     @property
     def n_blocks_with_data(self) -> int:
-        return int(np.count_nonzero(self.respondents.any(axis=0)))
+        return int(np.count_nonzero(self.blocks_with_data))
 
     def inflation(self, small: bool) -> tuple[float, float]:
         """Return what the slopes cost the variance within and between blocks."""
@@ -209,15 +223,31 @@ class Estimator:
         spare, n_slopes = self.selection.spare, len(self.selection.used)
         return covariate_charge(spare, n_slopes, self.counts_slope_noise)
 
-    def unit_variances(self) -> Floats:
+    def unit_variances(self, small: bool = True) -> Floats:
         """Return the scores' working variances, which follow their squared shares."""
-        return (
-            np.ones(self.cells.n_units) if self._is_even else ratio(*self._shares) ** 2
-        )
+        if self._is_even:
+            return np.ones(self.cells.n_units)
+        shares, even = self._shares
+        if not small:
+            even = even * (shares > 0)
+            even = ratio(even, self.cells.per_arm(self.cells.arm_sums(even)))
+        return ratio(shares, even) ** 2
+
+    def _working_model(self, small: bool) -> WorkingModel:
+        return WorkingModel.of(self.cells, self.unit_variances(small), self._charge[1])
 
     @cached_property
-    def working_model(self) -> WorkingModel:
-        return WorkingModel.of(self.cells, self.unit_variances(), self._charge[1])
+    def _working_models(self) -> dict[bool, WorkingModel]:
+        return {}
+
+    def working_model(self, small: bool) -> WorkingModel:
+        """Return the model of the scores, with or without their corrections."""
+        if small not in self._working_models:
+            model = self._working_model(small)
+            if not self._is_even and self._is_gap.any():
+                model = replace(model, arm_sizes=1 / self.arm_variances)
+            self._working_models[small] = model
+        return self._working_models[small]
 
     # Covariates.
 
@@ -231,7 +261,7 @@ class Estimator:
         return self.less(totals, means)
 
     def _spare(self) -> int:
-        cells, has_data = self.cells, self.respondents.any(axis=0)
+        cells, has_data = self.cells, self.blocks_with_data
         within = int(((cells.block_sizes - 1) * has_data).sum()) - cells.n_arms + 1
         return min(within, int(self.respondents.sum()) - cells.n_arms)
 

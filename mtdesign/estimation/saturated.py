@@ -122,10 +122,9 @@ class SaturatedAdjustment(Estimator):
             shared = [SharedError(-np.swapaxes(loadings, -1, -2), scores)]
         return replace(fit, shared=tuple(shared), residuals=errors * self._multipliers)
 
-    @cached_property
-    def working_model(self) -> WorkingModel:
+    def _working_model(self, small: bool) -> WorkingModel:
         cells = self.cells
-        variances = self.unit_variances() * self._multipliers[0] ** 2
+        variances = self.unit_variances(small) * self._multipliers[0] ** 2
         model = WorkingModel.of(cells, variances, 1.0)
         kept = 1 - cells.cell_means(self._leverages[0])
         return replace(model, cell_df=model.cell_df * kept)

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from mtdesign._typing import Floats
+from mtdesign._typing import Bools, Floats
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.sums import ratio
 from mtdesign.estimation.variance import Form, within_weights
@@ -19,6 +19,24 @@ from mtdesign.estimation.variance import Form, within_weights
 def between_factor(n_blocks: int) -> float:
     """Return n / (n - 1) for the n blocks that have a respondent."""
     return max(n_blocks, 2) / (max(n_blocks, 2) - 1)
+
+
+def block_factors(cells: Cells, has_data: Bools, form: Form) -> tuple[float, float]:
+    """Return what centring on estimated arm means costs, within and between blocks.
+
+    A gap between two neighbours with data is free of that centring. A gap to a
+    neighbour without data is not, and takes n / (n - 1) as the second term does.
+    """
+    if form.within == "unordered":
+        shares = cells.block_weights * has_data
+        concentration = (shares**2).sum() / shares.sum() ** 2
+        return 1.0, 1 / (1 - min(concentration, 1 - 1e-9))
+    n_blocks, links = int(has_data.sum()), cells.neighbours
+    between, n_alone = between_factor(n_blocks), 0
+    if links is not None and n_blocks < cells.n_blocks:
+        first, second = links.ends(has_data)
+        n_alone = (first & ~second).sum() + (links.mutual & second & ~first).sum()
+    return 1 + (between - 1) * n_alone / n_blocks, between
 
 
 def covariate_charge(
@@ -39,12 +57,17 @@ def covariate_charge(
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """Each cell's mean's variance, and the degrees of freedom of its own estimate."""
+    """Each cell's mean's variance, and the degrees of freedom of its own estimate.
+
+    Where some units have no data, `arm_sizes` holds each arm's effective number of
+    those that have. No variance then has more degrees of freedom than Welch's.
+    """
 
     cells: Cells
     variances: Floats
     cell_df: Floats
     charge: float = 1.0
+    arm_sizes: Floats | None = None
 
     @classmethod
     def of(cls, cells: Cells, unit_variances: Floats, charge: float) -> Self:
@@ -55,8 +78,21 @@ class WorkingModel:
 
     def df(self, contrast: Floats, form: Form) -> float:
         """Return the degrees of freedom of one contrast's variance."""
-        cells = self.cells
         variances = contrast[:, None] ** 2 * self.variances
+        if form.within == "unordered":
+            by_block = self.cells.block_weights**2 * variances.sum(axis=0)
+            df = by_block.sum() ** 2 / (by_block**2).sum()
+            df /= between_factor(np.count_nonzero(by_block))
+        else:
+            df = self._satterthwaite(variances, form)
+        if self.arm_sizes is not None and form.small:
+            by_arm = contrast**2 / self.arm_sizes
+            spread = (by_arm**2 / np.maximum(self.arm_sizes - 1, 1)).sum()
+            df = min(df, by_arm.sum() ** 2 / spread)
+        return float(df) * self.charge
+
+    def _satterthwaite(self, variances: Floats, form: Form) -> float:
+        cells = self.cells
         own = within_weights(cells, form) * variances
         if form.borrows:
             own = own * ~cells.is_thin
@@ -64,7 +100,7 @@ class WorkingModel:
         if form.borrows:
             more = self._block_moments(variances.sum(axis=0), form)
             trace, square = trace + more[0], square + more[1]
-        return float(trace**2 / square) * self.charge
+        return float(trace**2 / square)
 
     def arm_df(self, form: Form) -> Floats:
         """Return the degrees of freedom of each arm's own variance."""

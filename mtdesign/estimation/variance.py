@@ -26,7 +26,8 @@ class Form:
     within
         How W_j is estimated. The first three are for matched blocks, and say how a thin
         one borrows from its neighbour. The other two use each stratum's own cells, with
-        the stratified paper's divisor or with the unbiased one.
+        the stratified paper's divisor or with the unbiased one. "unordered" needs no
+        W_j: it is the spread of the blocks' contrasts, sum_j w_j^2 m_j m_j'.
     population
         Whether the target is a population's effect, and not that in the sample at hand.
     small
@@ -35,7 +36,7 @@ class Form:
         The stratified paper's tau: 0 for fixed counts, 1 for coin flips.
     """
 
-    within: Literal["arm", "contrast", "sum", "strata", "unbiased"]
+    within: Literal["arm", "contrast", "sum", "strata", "unbiased", "unordered"]
     population: bool = True
     small: bool = False
     coins: float = 0.0
@@ -44,14 +45,24 @@ class Form:
     def borrows(self) -> bool:
         return self.within in ("arm", "contrast", "sum")
 
+    @property
+    def is_matched(self) -> bool:
+        """Whether the form is for matched blocks, and not for strata."""
+        return self.borrows or self.within == "unordered"
+
 
 def covariance(cells: Cells, terms: TermScores, form: Form) -> Floats:
     """Return the covariance of the terms, as (..., terms, terms)."""
     means = cells.cell_means(terms.scores)
+    roots = np.sqrt(terms.inflation).T
+    if form.within == "unordered":
+        spread = weighted_squares(
+            project(means, terms.contrasts), cells.block_weights**2
+        )
+        return spread * np.outer(roots[1], roots[1])
     within = _own_cells(cells, terms, means, form)
     if form.borrows and cells.neighbours is not None:
         within = within + _borrowed(cells, cells.neighbours, terms, means, form)
-    roots = np.sqrt(terms.inflation).T
     total = within * np.outer(roots[0], roots[0])
     if not form.population:
         return total

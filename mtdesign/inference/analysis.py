@@ -19,6 +19,9 @@ from mtdesign.estimation.variance import Form
 from mtdesign.inference.binding import bind_estimator, lay_out_cells
 from mtdesign.inference.uneven_shares import coin_share
 
+# With fewer blocks, neighbours gain next to nothing, and their names decide tests.
+FEWEST_ORDERED_BLOCKS = 6
+
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
@@ -144,19 +147,30 @@ class Analysis:
         if self.is_stratified:
             coins = coin_share(self.experiment) if self.has_fixed_effects else 0.0
             return Form("unbiased" if small else "strata", small=small, coins=coins)
+        if within == "unordered" or (small and self._has_few_blocks):
+            return Form("unordered", small=True)
         # A slope's error ties a block's arms together, which only this form allows for.
         if small or any(e.counts_slope_noise for e in self.estimators):
             within = "contrast"
         return Form(within or self.published, small=small)
+
+    @property
+    def _has_few_blocks(self) -> bool:
+        """Whether blocks would borrow from neighbours, but are too few for that."""
+        if not self.cells.is_thin.any():
+            return False
+        has_data = np.any([e.blocks_with_data for e in self.estimators], axis=0)
+        return bool(np.count_nonzero(has_data) < FEWEST_ORDERED_BLOCKS)
 
     def scored(self, form: Form, outcome: Floats | None = None) -> ScoredMeans:
         """Estimate the arm means with the design's own estimator."""
         if outcome is not None:
             totals = [sample.totals(outcome) for sample in self.samples]
             return ScoredMeans.of(self.estimators, totals, form)
-        if form.small not in self._fits:
-            self._fits[form.small] = self.scored(form, self.outcome)
-        return replace(self._fits[form.small], form=form)
+        kind = form.small, form.population, form.within == "unordered"
+        if kind not in self._fits:
+            self._fits[kind] = self.scored(form, self.outcome)
+        return replace(self._fits[kind], form=form)
 
     def regression(self, dummies: Dummies, outcome: Floats | None = None) -> Regression:
         if outcome is not None:

@@ -98,20 +98,27 @@ class JointBasis:
         return float(special.fdtrc(q, df, critical / scale))
 
 
+def small_sample_type(cov_type: str) -> str:
+    """Name the procedure on which a design-based fit's F test rests."""
+    return cov_type if cov_type in ("unordered", "finite-population") else "exact-small"
+
+
 def joint_basis(target: Target, cov_type: str) -> JointBasis | None:
     """Return the basis of a design-based fit; a regression has none."""
     own = target.estimate(cov_type)
     if not isinstance(own.means, ScoredMeans):
         return None
     form, cells = own.means.form, own.means.cells
-    small = target.estimate("exact-small" if form.population else cov_type)
+    small = target.estimate(small_sample_type(cov_type))
     pairs = list(zip(own.means.estimators, small.loadings, strict=True))
     root = block_diag(*(rows * np.sqrt(e.arm_variances) for e, rows in pairs))
     if small is own:
         return JointBasis(own.covariance, own.variance_df, root)
     arm_df = None
     if form.within in ("arm", "strata") or cells.is_thin.mean() < 0.5:
-        arm_df = np.concatenate([e.working_model.arm_df(form) for e, _ in pairs])
+        arm_df = np.concatenate(
+            [e.working_model(form.small).arm_df(form) for e, _ in pairs]
+        )
     like = target.estimate("exact-contrast") if form.borrows else own
     real = small.errors > 0
     shortfall = (

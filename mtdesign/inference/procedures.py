@@ -7,7 +7,7 @@ from typing import Any
 
 from mtdesign._messages import check_choice
 from mtdesign._typing import Floats
-from mtdesign.errors import DesignError
+from mtdesign.errors import DesignError, FormulaError
 from mtdesign.estimation.arm_means import ArmMeans
 from mtdesign.estimation.regression import Dummies, Errors
 from mtdesign.inference import validity
@@ -100,6 +100,14 @@ _TABLE = (
         "exact-small", partial(_exact, small=True), validity.of_exact, uses_t=True
     ),
     Procedure(
+        "unordered",
+        partial(_exact, within="unordered"),
+        validity.of_unordered,
+        stratified=False,
+        compared=False,
+        uses_t=True,
+    ),
+    Procedure(
         "finite-population",
         _finite_population,
         validity.of_finite_population,
@@ -132,6 +140,11 @@ def available(stratified: bool) -> list[str]:
 
 
 def find(cov_type: str, stratified: bool) -> Procedure:
+    if stratified and isinstance(cov_type, str) and cov_type == "unordered":
+        raise FormulaError(
+            "cov_type='unordered' is for matched blocks. The errors of strata never "
+            "depend on their labels: use 'exact-small'."
+        )
     check_choice("cov_type", cov_type, available(stratified))
     return PROCEDURES[cov_type]
 

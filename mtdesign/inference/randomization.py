@@ -16,11 +16,12 @@ from mtdesign.estimation.redraws.inversion import JointDraws, NullDraws
 from mtdesign.estimation.redraws.moments import draw_moments
 from mtdesign.estimation.redraws.refit import Problem, refit
 from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.estimation.variance import Form
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.estimands.compliers import Compliers, first_stages, multiples
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.procedures import PROCEDURES
-from mtdesign.inference.target import Target
+from mtdesign.inference.target import Target, is_unordered
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,23 @@ class Drawing:
     n_resamples: int
     seed: int
     studentized: bool
+    form: Form
     advance: Callable[[float], object]
 
     def rng(self) -> np.random.Generator:
         # All terms start from one seed, so a p-value does not depend on the other
         # terms.
         return np.random.default_rng(self.seed)
+
+
+def redraw_form(target: Target, cov_type: str) -> Form:
+    """Return the variance that studentizes a fit's redraws.
+
+    Of the forms with neighbours, only the contrast form stays exact under permutation
+    (Bai 2020, Remark 1.3.11). A fit that ignores the blocks' order goes on doing so.
+    """
+    unordered = is_unordered(target, cov_type)
+    return target.analysis.form("unordered" if unordered else "contrast")
 
 
 def draw_seed(rng: Seed) -> int:
@@ -70,7 +82,9 @@ def term_draws(
     contrast, shift = _shift(target, sample, row)
     columns = np.array([_outcome(analysis, sample) - centre * shift, shift])
     moments, complete = draw_moments(
-        redraw_problem(analysis, sample, columns, contrast[None], [sample]),
+        redraw_problem(
+            analysis, sample, columns, contrast[None], drawing.form, [sample]
+        ),
         _arm_sets(analysis, contrast[None]),
         drawing.n_resamples,
         drawing.rng(),
@@ -96,7 +110,11 @@ def joint_draws(
         scaled = whitened * np.sqrt(
             analysis.estimators[sample].respondents.sum() / cells.n_units
         )
-        problems.append(redraw_problem(analysis, sample, column[None], scaled, samples))
+        problems.append(
+            redraw_problem(
+                analysis, sample, column[None], scaled, drawing.form, samples
+            )
+        )
 
     redraws = Redraws(cells.counts, _arm_sets(analysis, contrasts))
     total, parts = redraws.count(drawing.n_resamples), []
@@ -117,15 +135,15 @@ def redraw_problem(
     sample: int,
     columns: Floats,
     contrasts: Floats,
+    form: Form,
     peers: list[int],
 ) -> Problem:
     """Set up one sample's redraws, in slots that it shares with the `peers` samples."""
     estimator = analysis.estimators[sample]
     exposure = estimator.exposure
-    # Only the contrast form stays exact under permutation (Bai 2020, Remark 1.3.11).
     problem = Problem(
         estimator,
-        analysis.form("contrast"),
+        form,
         columns,
         contrasts,
         None if exposure is None else exposure[None],

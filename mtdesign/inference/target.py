@@ -9,6 +9,7 @@ import numpy as np
 from mtdesign._messages import first_few
 from mtdesign._typing import Floats
 from mtdesign.errors import DesignError
+from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.inference import procedures
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
@@ -85,3 +86,9 @@ class Target:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_estimates": {}}
+
+
+def is_unordered(target: Target, cov_type: str) -> bool:
+    """Whether a fit's errors ignore the order of its matched blocks."""
+    means = target.estimate(cov_type).means
+    return isinstance(means, ScoredMeans) and means.form.within == "unordered"

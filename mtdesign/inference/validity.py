@@ -42,6 +42,11 @@ def of_exact(analysis: Analysis, contrast: Floats) -> str:
     return EXACT
 
 
+def of_unordered(analysis: Analysis, contrast: Floats) -> str:
+    """Conservative if effects vary by block: Bai (2020), Theorem 1.3.2."""
+    return CONSERVATIVE
+
+
 def of_finite_population(analysis: Analysis, contrast: Floats) -> str:
     """Conservative for its own target, the effect in the sample at hand."""
     return CONSERVATIVE if of_exact(analysis, contrast) == EXACT else OVER_REJECTS

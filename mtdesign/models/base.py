@@ -98,7 +98,9 @@ class Model:
             ``"exact-small"`` is recommended for real data. ``"exact"`` is the published
             estimator for the design; matched designs also have its forms
             ``"exact-arm"``, ``"exact-contrast"`` and ``"exact-sum"``.
-            ``"finite-population"`` is for the effect in the sample at hand.
+            ``"unordered"`` ignores the order of matched blocks, and on pairs is the
+            paired t test. ``"finite-population"`` is for the effect in the sample
+            at hand.
 
             The naive procedures give what the usual regressions give, estimate
             included: ``"nonrobust"``, ``"HC0"`` to ``"HC3"``, ``"CR"`` and ``"PCVE"``

@@ -10,7 +10,7 @@ from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.checks.table import design_cautions
 from mtdesign.inference.comparison import NOT_IDENTIFIED, errors_and_verdicts
 from mtdesign.inference.estimands.differences import Differences
-from mtdesign.inference.target import Target
+from mtdesign.inference.target import Target, is_unordered
 from mtdesign.inference.validity import OVER_REJECTS
 from mtdesign.reporting.render import Table, number, span
 
@@ -71,6 +71,8 @@ def fit_facts(target: Target, cov_type: str, df: float | None) -> dict[str, str]
     experiment, options = analysis.experiment, analysis.experiment.options
     rows = count(len(experiment.outcome), "row")
     facts = {"Outcome": f"{experiment.outcome_name}, {rows}", **design_facts(analysis)}
+    if is_unordered(target, cov_type):
+        facts.pop("Neighbours", None)
     if options.weights is not None:
         facts["Weights"] = options.weights
     if analysis.is_stratified:
@@ -103,6 +105,8 @@ def _form_in_use(target: Target, cov_type: str) -> str:
     parts = []
     if form.borrows and form.population and not form.small:
         parts += [name for name in [f"exact-{form.within}"] if name != cov_type]
+    if form.within == "unordered" != cov_type:
+        parts.append("unordered, as the blocks are few")
     if form.coins:
         parts.append("allowing for random arm shares")
     if any(estimator.counts_slope_noise for estimator in target.analysis.estimators):
@@ -202,6 +206,11 @@ def _procedure_note(analysis: Analysis, cov_type: str) -> str | None:
         return (
             "exact-small is mtdesign's own construction, backed by simulation and not "
             "by a published theorem."
+        )
+    if cov_type == "unordered":
+        return (
+            "These errors ignore the order of the blocks. They are conservative where "
+            "the effect varies with what the blocks were matched on."
         )
     if cov_type == "finite-population":
         return (

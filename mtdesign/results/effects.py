@@ -239,7 +239,7 @@ class Effects(ResultsWrapper, ABC):
         if use_f:
             return self.f_test(r_matrix)
         df = self.df_resid if use_f is None else None
-        hotelling = "exact" in self.cov_type or "finite" in self.cov_type
+        hotelling = self.cov_type.startswith(("exact", "finite", "unordered"))
         return self._restrictions(r_matrix).wald_test(df, hotelling)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

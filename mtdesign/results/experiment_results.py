@@ -404,6 +404,7 @@ class ExperimentResults(Effects):
         """
         return run_test(
             self._target,
+            self.cov_type,
             null,
             alternative,
             statistic,

@@ -23,6 +23,7 @@ from mtdesign.inference.randomization import (
     check_redrawable,
     draw_seed,
     joint_draws,
+    redraw_form,
     term_draws,
 )
 from mtdesign.inference.target import Target
@@ -186,6 +187,7 @@ class RandomizationResult:
 
 def run_test(
     target: Target,
+    cov_type: str,
     null: Any,
     alternative: str,
     statistic: str,
@@ -210,6 +212,7 @@ def run_test(
             n_resamples,
             draw_seed(rng),
             statistic == "studentized",
+            redraw_form(target, cov_type),
             lambda share: bar.update(int(share * n_resamples)),
         )
         if joint:

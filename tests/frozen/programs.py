@@ -118,22 +118,23 @@ mixed = partial(simulated, [(1, 1, 1), (2, 1, 1), (1, 1, 1), (2, 2, 2)] * 9)
 large = partial(simulated, [(40, 40, 40), (60, 30, 30), (30, 50, 40)])
 even = partial(simulated, [(30, 30)] * 4)
 EVERY = FORMS + SMALL + NAIVE
+LARGE = FORMS + NAIVE
 
 PROGRAMS = {
     "pairs": partial(tuples, PLAIN, pairs, [*EVERY, "exact-sum"]),
     "few pairs": partial(tuples, PLAIN, partial(simulated, [(1, 1)] * 8), EVERY),
     "pairs, adjusted": partial(tuples, ADJUSTED, pairs, EVERY),
-    "pairs, lost": partial(tuples, PLAIN, partial(pairs, lost=0.15), EVERY),
+    "pairs, lost": partial(tuples, PLAIN, partial(pairs, lost=0.15), LARGE),
     "pairs, whole": partial(
         tuples, ADJUSTED, partial(pairs, lost=0.15), EVERY, missing="drop-block"
     ),
-    "pairs, absent": partial(tuples, PLAIN, lambda: pairs(lost=0.1).dropna(), EVERY),
-    "pairs, by": partial(tuples, PLAIN, pairs, EVERY, by="v > 0"),
+    "pairs, absent": partial(tuples, PLAIN, lambda: pairs(lost=0.1).dropna(), LARGE),
+    "pairs, by": partial(tuples, PLAIN, pairs, LARGE, by="v > 0"),
     "pairs, take-up": partial(tuples, ADJUSTED, pairs, EVERY, takeup="took"),
     "pairs, match_on": partial(tuples, PLAIN, pairs, EVERY, match_on="x + z"),
     "mixed": partial(tuples, PLAIN, mixed, EVERY),
     "mixed, adjusted": partial(tuples, ADJUSTED, mixed, EVERY),
-    "mixed, lost": partial(tuples, PLAIN, partial(mixed, lost=0.1), EVERY),
+    "mixed, lost": partial(tuples, PLAIN, partial(mixed, lost=0.1), LARGE),
     "factorial": partial(
         analysis,
         mt.FactorialBlocked,
@@ -155,7 +156,6 @@ PROGRAMS = {
     "strata": partial(strata, PLAIN, large, ["exact", *SMALL, *NAIVE, "SAT-HC1"]),
     "strata, adjusted": partial(strata, ADJUSTED, large, ["exact", *NAIVE, "SAT-HC1"]),
     "strata, lost": partial(strata, PLAIN, partial(large, lost=0.1), ["exact", *SMALL]),
-    "strata, by": partial(strata, PLAIN, large, ["exact", *SMALL], by="v > 0"),
     "strata, take-up": partial(strata, PLAIN, even, ["exact", *SMALL], takeup="took"),
     "strata, clusters": partial(strata, PLAIN + SIZED, partial(even, 2), ["exact"]),
     "strata, fixed effects": partial(

@@ -12,6 +12,7 @@ import numpy as np
 from mtdesign._typing import Floats, Ints
 from mtdesign.estimation.estimator import Estimator, move
 from mtdesign.estimation.scores import term_scores
+from mtdesign.estimation.small_sample import between_factor
 from mtdesign.estimation.sums import ratio
 from mtdesign.estimation.variance import Form, covariance
 
@@ -74,6 +75,8 @@ def refit(problem: Problem, units: Ints) -> tuple[Floats, Floats]:
     estimates = fit.values @ problem.contrasts.T
     estimates *= (mass <= 0) @ abs(problem.contrasts.T) == 0
     variances = covariance(cells, terms, problem.form)
+    if problem.form.within == "unordered":
+        variances *= between_factor(cells.n_blocks)
     return estimates.reshape(len(units), -1), variances
 
 

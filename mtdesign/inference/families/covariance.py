@@ -42,6 +42,8 @@ def _common_form(forms: list[Form]) -> Form:
     form = replace(forms[0], coins=min(form.coins for form in forms))
     if len(kinds) == 1:
         return form
+    if "unordered" in kinds:
+        return replace(form, within="unordered")
     borrows = any(form.borrows for form in forms)
     return replace(form, within="contrast" if borrows else "unbiased")
 

@@ -17,7 +17,7 @@ from mtdesign.inference.families.layout import Placement, place_members
 from mtdesign.inference.families.member import Member
 from mtdesign.inference.families.westfall_young import westfall_young
 from mtdesign.inference.hypotheses import studentize
-from mtdesign.inference.joint_tests import JointBasis, joint_basis
+from mtdesign.inference.joint_tests import JointBasis, joint_basis, small_sample_type
 from mtdesign.inference.tails import critical_value, two_sided_pvalues
 
 _OF_PVALUES = {
@@ -120,10 +120,7 @@ class Family:
         bases = [cast(JointBasis, joint_basis(m.target, m.cov_type)) for m in members]
         if len(bases) == 1:
             return bases[0]
-        small = [
-            m.target.estimate(m.cov_type if m.is_finite else "exact-small")
-            for m in members
-        ]
+        small = [m.target.estimate(small_sample_type(m.cov_type)) for m in members]
         covariance = joint_covariance(small, [self.placements[i] for i in places])
         return AcrossOutcomes.of(bases, covariance)
 

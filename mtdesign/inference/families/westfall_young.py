@@ -28,6 +28,7 @@ from mtdesign.inference.estimands.relative import Relative
 from mtdesign.inference.families.layout import Placement
 from mtdesign.inference.families.member import Member
 from mtdesign.inference.families.step_down import step_down
+from mtdesign.inference.randomization import redraw_form
 
 # Columns that are refitted together. Their covariance grows with the square of this.
 _MAX_COLUMNS = 16
@@ -118,7 +119,7 @@ def _hypotheses(member: Member, placement: Placement) -> Iterator[_Hypothesis]:
             column = _null_totals(analysis, sample, contrast)
             common = sorted(tuple(sorted(placement.arms[s].tolist())) for s in sets)
             yield _Hypothesis(
-                _problem(analysis, sample, column, contrast, placement),
+                _problem(member, sample, column, contrast, placement),
                 tuple(common),
                 analysis.noise * float(np.linalg.norm(contrast)),
             )
@@ -140,13 +141,14 @@ def _null_totals(analysis: Analysis, sample: int, contrast: Floats) -> Floats:
 
 
 def _problem(
-    analysis: Analysis,
+    member: Member,
     sample: int,
     column: Floats,
     contrast: Floats,
     placement: Placement,
 ) -> Problem:
     """Move a sample's estimator to the common cells, where the others weigh nothing."""
+    analysis = member.analysis
     own = analysis.estimators[sample]
     weight, values = placement.units(own.weight), np.vstack([column, own.covariates])
     is_padded = placement.cells.counts[:, placement.blocks].sum() > own.cells.n_units
@@ -169,7 +171,7 @@ def _problem(
     contrasts[0, placement.arms] = contrast
     return Problem(
         estimator,
-        analysis.form("contrast"),
+        redraw_form(member.target, member.cov_type),
         values[:1],
         contrasts,
         None if own.exposure is None else placement.units(own.exposure[None]),

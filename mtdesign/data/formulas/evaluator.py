@@ -7,15 +7,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import count, first_few, show, warn
+from mtdesign._messages import Caution, count, first_few, show, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.formulas import coding, numerals
 from mtdesign.data.formulas.expressions import Categorized, Expression
 from mtdesign.data.formulas.names import Names, is_call
-from mtdesign.data.formulas.parsing import Term, parse_expression
+from mtdesign.data.formulas.parsing import Term, check_precedence, parse_expression
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
 from mtdesign.data.tables.values import as_numbers, is_missing
-from mtdesign.errors import DataError, FormulaError
+from mtdesign.errors import AttritionWarning, DataError, FormulaError, MtdesignWarning
+
+_GUESSED = Caution(
+    ", as Python's comparisons do. To leave them missing, add .where(x.notna()); to "
+    "choose the answer, use x.fillna(...).",
+    MtdesignWarning,
+)
+_LABELLED = Caution(
+    ". To leave them missing, add .where(x.notna()); to choose their label, use "
+    "x.fillna(...).",
+    MtdesignWarning,
+)
+_AS_MISSING = Caution(
+    ", which count as missing all the same. To give them a value, use x.fillna(...).",
+    AttritionWarning,
+)
+_FILLED = Caution(
+    ". They are analysed as observed, and not as lost, which biases the effect unless "
+    "that is their true value. If it is, store it in a column of the data.",
+    AttritionWarning,
+)
 
 
 class Evaluator:
@@ -30,6 +50,7 @@ class Evaluator:
         self._names = Names(frame, eval_env)
         self._expressions: dict[tuple[str, bool], Expression] = {}
         self._covariates: set[str] = set()
+        self._outcomes: set[str] = set()
         self._warned: set[str] = set()
 
     def plain_name(self, code: str) -> Any | None:
@@ -53,11 +74,16 @@ class Evaluator:
         """Let these terms answer a comparison with a gap as patsy does, with False."""
         self._covariates.update(code for term in terms for code in term)
 
+    def declare_outcomes(self, codes: Iterable[str | None]) -> None:
+        """Have these terms warn when they give a value to a unit that was lost."""
+        self._outcomes.update(code for code in codes if code is not None)
+
     def missing(self, code: str) -> Iterator[tuple[str, Bools]]:
         """Yield the rows where `code` has no value, by the column that is to blame.
 
-        Unless it is a covariate, a comparison with a missing value has none either:
-        I(y > 0) must not count the units that were lost as failures.
+        Unless it is a covariate, a value that hangs on a missing one is missing too:
+        I(y > 0) must not count the units that were lost as failures, nor .cat.codes
+        as -1.
         """
         plain = self.plain_name(code)
         if plain is not None:
@@ -68,8 +94,14 @@ class Evaluator:
         if code in self._covariates:
             self._warn_of_guesses(expression, expression.guesses)
         else:
-            self._warn_of_guesses(expression, expression.unexplained_answers())
-            gaps = gaps | expression.guesses
+            accident, meant = expression.scored_gaps
+            gaps = gaps | expression.guesses | accident
+            if code in self._outcomes:
+                self._warn_of_gaps(expression, meant, "gives an outcome to", _FILLED)
+            else:
+                is_binary = accident.any() and expression.values.dtype.kind == "b"
+                verb = "answers yes or no in" if is_binary else "gives a value to"
+                self._warn_of_gaps(expression, accident, verb, _AS_MISSING)
         rest = gaps.copy()
         for name, rows in expression.input_gaps.items():
             rest &= ~rows
@@ -99,10 +131,12 @@ class Evaluator:
             return get_column(self.frame, plain), None
         expression = self._expression(code, as_labels=True)
         values = self._one_a_row(expression, show(code))
+        accident = expression.scored_gaps.accident
         if guess:
             self._warn_of_guesses(expression, expression.guesses)
-        elif expression.guesses.any():
-            values = values.astype(object).mask(expression.guesses)
+            self._warn_of_gaps(expression, accident, "gives a label to", _LABELLED)
+        elif (unknown := expression.guesses | accident).any():
+            values = values.astype(object).mask(unknown)
         return values.rename(self._inner_name(expression)), expression.call
 
     def numbers(self, code: str, rows: Bools | None, role: str) -> Floats:
@@ -165,6 +199,7 @@ class Evaluator:
     def _expression(self, code: str, as_labels: bool = False) -> Expression:
         if (code, as_labels) not in self._expressions:
             node = parse_expression(code)
+            check_precedence(code, node)
             self._names.check_outside_data(code, node)
             columns = {n: get_column(self.frame, n) for n in self._names.columns(node)}
             namespace = self._names.namespace(node)
@@ -206,15 +241,19 @@ class Evaluator:
             )
 
     def _warn_of_guesses(self, expression: Expression, rows: Bools) -> None:
+        self._warn_of_gaps(expression, rows, "answers yes or no in", _GUESSED)
+
+    def _warn_of_gaps(
+        self, expression: Expression, rows: Bools, verb: str, advice: Caution
+    ) -> None:
         if rows.any() and expression.code not in self._warned:
             self._warned.add(expression.code)
             gaps = expression.input_gaps
             lacking = [name for name in gaps if (gaps[name] & rows).any()]
             warn(
-                f"{show(expression.code)} answers yes or no in "
-                f"{count(rows.sum(), 'row')} with no {first_few(lacking) or 'value'}, "
-                "as Python's comparisons do. To leave them missing, add "
-                ".where(x.notna()); to choose the answer, use x.fillna(...)."
+                f"{show(expression.code)} {verb} {count(rows.sum(), 'row')} with no "
+                f"{first_few(lacking) or 'value'}{advice.text}",
+                advice.category,
             )
 
 

@@ -4,10 +4,11 @@ import ast
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,29 @@ import pandas as pd
 from mtdesign._messages import collect_warnings, show
 from mtdesign._typing import Bools
 from mtdesign.data.formulas.names import Namespace
-from mtdesign.data.formulas.numerals import makes_labels, refuse_stray_text
+from mtdesign.data.formulas.numerals import (
+    is_from_library,
+    makes_labels,
+    refuse_stray_text,
+)
 from mtdesign.data.formulas.operations import Run
 from mtdesign.data.tables.frames import empty_rows
-from mtdesign.data.tables.values import is_missing, numpy_column
+from mtdesign.data.tables.values import is_missing, is_numeric, numpy_column
 from mtdesign.errors import DataError, FormulaError, MtdesignError
 
 # Every combination of answers to this many doubtful comparisons is tried.
 _MOST_DOUBTS = 4
-_ASKS_FOR_GAPS = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|isfinite)\b")
+_MOST_DONORS = 8
+# Calls that show the writer to have thought of gaps.
+_FILLS_GAPS = {
+    *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
+    *("nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "transform"),
+}
+# Calls that use whichever of several columns a row has.
+_SKIPS_GAPS = {
+    *("axis", "fill_value", "fmax", "fmin", "nansum", "nanmean", "nanmax", "nanmin"),
+    "nanmedian",
+}
 
 
 @dataclass(frozen=True)
@@ -80,7 +95,7 @@ class Expression:
             run = self._start(convert, answers)
             try:
                 return run.value(self.node), run.doubts
-            except DataError:
+            except MtdesignError:
                 raise
             except Exception as error:
                 failure = failure or error
@@ -152,16 +167,92 @@ class Expression:
             for answers in itertools.product((False, True), repeat=len(self._doubts)):
                 with explained(self.code), collect_warnings():
                     other = self._by_row(self._run(answers)[0])
-                same = _objects(other) == _objects(self.values)
-                changes |= ~same.reshape(len(changes), -1).all(axis=1)
+                changes |= _differ(_objects(other), _objects(self.values))
         return changes & np.any(self._doubts, axis=0) & ~self.gaps
 
-    def unexplained_answers(self) -> Bools:
-        """Find the rows where a function says yes or no with nothing to go on."""
-        rows = self._all_inputs_missing() & ~self.gaps & ~self.guesses
-        if not rows.any() or _ASKS_FOR_GAPS.search(self.code):
-            return np.zeros_like(rows)
-        return rows & bool(np.isin(_objects(self.values)[~self.gaps], (0, 1)).all())
+    @cached_property
+    def scored_gaps(self) -> "ScoredGaps":
+        """Find the other rows whose value stands in for one that an input lacks.
+
+        The gaps are filled from several complete rows in turn. A row that keeps its
+        value throughout, as in an unused branch of np.where(), never needed the input.
+        """
+        nowhere = np.zeros(len(self._frame), dtype=bool)
+        lacking = np.any([nowhere, *self.input_gaps.values()], axis=0)
+        rows = lacking & ~self.gaps & ~self.guesses if lacking.any() else nowhere
+        if not rows.any():
+            return ScoredGaps(nowhere, nowhere)
+        own, trials = _objects(self.values), self._with_gaps_filled(lacking)
+        changed = np.any([nowhere, *(_differ(own, trial) for trial in trials)], axis=0)
+        rows = rows & (changed | (not trials))
+        names, unknown = self._names_used(), self._all_inputs_missing()
+        if names & _FILLS_GAPS:
+            # An indicator of response is the same for any value that a gap is given.
+            varies = [_differ(trials[0], trial) for trial in trials[1:]]
+            return ScoredGaps(nowhere, rows & np.any([nowhere, *varies], axis=0))
+        # Where the complete rows change too, as with a mean of the column, a row that
+        # has some of its inputs may not depend on its own gap.
+        is_unclear = bool(names & _SKIPS_GAPS) or changed[~lacking].any()
+        unclear = rows & ~unknown & is_unclear
+        return ScoredGaps(rows & ~unclear, unclear)
+
+    def _with_gaps_filled(self, lacking: Bools) -> list[np.ndarray]:
+        """Evaluate again with each gap copied from a row that has an extreme value."""
+        donors: list[int] = []
+        for values in (self.values, *self.columns.values()):
+            rows = np.flatnonzero(~lacking & ~_gaps(values))
+            if len(rows) and values.ndim == 1:
+                donors += rows[_extremes(values.iloc[rows])].tolist()
+        trials, places = [], np.arange(len(lacking))
+        for donor in list(dict.fromkeys(donors))[:_MOST_DONORS]:
+            filled = {
+                name: self.columns[name].iloc[np.where(rows, donor, places)]
+                for name, rows in self.input_gaps.items()
+            }
+            columns = self.columns | {
+                name: column.set_axis(self._frame.index)
+                for name, column in filled.items()
+            }
+            with suppress(MtdesignError), collect_warnings():
+                settings = self._namespace, self._as_labels
+                again = Expression(
+                    self.code, self.node, self._frame, columns, *settings
+                )
+                trials.append(_objects(again.values))
+        return trials
+
+    def _names_used(self) -> set[str]:
+        """List the names in the code, and in the user's functions that it calls."""
+        names = set(re.findall(r"\w+", self.code)) - set(map(str, self.columns))
+        codes = [
+            value.__code__
+            for value in self._namespace.variables.values()
+            if isinstance(value, FunctionType) and not is_from_library(value)
+        ]
+        for code in codes:
+            names.update(code.co_names)
+            codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+        return names
+
+
+class ScoredGaps(NamedTuple):
+    """Rows that lack an input but got a value: by `accident`, or perhaps as `meant`."""
+
+    accident: Bools
+    meant: Bools
+
+
+def _extremes(values: pd.Series) -> list[int]:
+    """Return the places of a lowest and a highest value, or of two that differ."""
+    if is_numeric(values):
+        ranks = values.to_numpy(dtype=float)
+    else:
+        ranks = pd.factorize(values.astype(str), sort=True)[0]
+    return [int(ranks.argmin()), int(ranks.argmax())]
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> Bools:
+    return (first != second).reshape(len(first), -1).sum(axis=1) > 0
 
 
 def _gaps(values: Any) -> Bools:

@@ -7,6 +7,7 @@ held as text, skip the gaps that would spoil it, and report comparisons with a g
 import ast
 import operator
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from mtdesign._typing import Bools
 from mtdesign.data.formulas import numerals
 from mtdesign.data.formulas.names import has_own_scope, is_call
 from mtdesign.data.tables.values import is_missing, is_text, numpy_column
+from mtdesign.errors import FormulaError
 
 _ARITHMETIC = {
     ast.Add: "add",
@@ -46,6 +48,12 @@ _ASK_OF_VALUES = {
     *_COMPARISONS.values(),
     *("between", "isin", "equal", "not_equal", "greater", "greater_equal", "less"),
     *("less_equal", "isclose", "digitize", "astype"),
+}
+# On True and False these are what they are on 1 and 0, and keep the type.
+_LOGICAL = {"and_", "or_", "xor", "mul"}
+_ARITHMETIC_CALLS = {
+    *("add", "radd", "sub", "rsub", "subtract", "negative", "diff", "dot"),
+    *("exp", "log1p", "sqrt"),
 }
 _ASK_OF_TEXT = {"contains", "startswith", "endswith", "match", "fullmatch"}
 _ASK_OF_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "ffill", "bfill"}
@@ -79,7 +87,7 @@ class Run:
                 return self._arithmetic(_ARITHMETIC[type(op)], left, right)
             case ast.UnaryOp(op, operand):
                 number = numerals.as_number(self.value(operand))
-                return getattr(operator, _SIGNS[type(op)])(number)
+                return _signed(_SIGNS[type(op)], number, operand)
             case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
                 return self._compare(_COMPARISONS[type(op)], left, right)
             case ast.Call(args=args, keywords=keywords) if not is_call(node, "Q") and (
@@ -115,6 +123,8 @@ class Run:
             )
         if name == "xor" and isinstance(right, int) and isinstance(left, pd.Series):
             warn("In Python '^' is exclusive or. For a power, write '**'.")
+        if name not in _LOGICAL:
+            left, right = _counted(left), _counted(right)
         return getattr(operator, name)(left, right)
 
     def _compare(self, name: str, *nodes: ast.expr) -> Any:
@@ -169,10 +179,35 @@ class Run:
             given = list(map(_for_numpy, given))
         if function is np.where and given and self._gaps(given[:1]).any():
             given[0] = self._condition(given[0])
+        if is_library and name in _ARITHMETIC_CALLS:
+            given = list(map(_counted, given))
         if is_library and name in _ASK_OF_GAPS:
             given[:1] = map(_without_blanks, given[:1])
         result = self._despite_gaps(attempt, given, name in ("C", "I"))
-        return self._reviewed(result, node, name, given) if is_library else result
+        if is_library:
+            return self._reviewed(result, node, name, given)
+        self._check_sums(attempt, given, result, name)
+        return result
+
+    def _check_sums(
+        self, function: Callable[..., Any], given: list[Any], result: Any, name: str
+    ) -> None:
+        """Warn if the user's function adds booleans, which NumPy does as "or"."""
+        counts = list(map(_counted, given))
+        if sum(map(operator.is_not, counts, given)) < 2 or not self._is_column(result):
+            return
+        differs = False
+        with suppress(Exception):
+            as_or, as_sum = (
+                pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
+                for values in (result, function(*counts))
+            )
+            differs = bool(((as_sum > as_or) & (as_or > 0)).any())
+        if differs:
+            warn(
+                f"{name}() adds columns of True and False, which NumPy does as 'or'. "
+                "To count them, pass x.astype(int); for 'or', write '|'."
+            )
 
     def _reviewed(
         self, result: Any, node: ast.Call, name: str, given: list[Any]
@@ -255,6 +290,31 @@ class Run:
         for value in filter(self._is_column, values):
             gaps |= is_missing(pd.Series(value, copy=False))
         return gaps
+
+
+def _counted(value: Any) -> Any:
+    """Turn a column of True and False into 1 and 0. NumPy would add them as "or"."""
+    if not isinstance(value, pd.Series | np.ndarray) or value.dtype.kind != "b":
+        return value
+    return (
+        value.astype(int)
+        if isinstance(value.dtype, np.dtype)
+        else value.astype("Int64")
+    )
+
+
+def _signed(name: str, value: Any, operand: ast.expr) -> Any:
+    """Apply a unary operator, for which 1 and 0 are the same as True and False."""
+    if name != "invert":
+        return getattr(operator, name)(value if name == "not_" else _counted(value))
+    if not isinstance(value, pd.Series | np.ndarray) or value.dtype.kind not in "iuf":
+        return ~value
+    if not pd.Series(value).dropna().isin((0, 1)).all():
+        raise FormulaError(
+            f"'~' negates True and False, and {show(ast.unparse(operand))} has other "
+            "values. Put a comparison in parentheses, as in '~(age > 40)'."
+        )
+    return 1 - value
 
 
 def _method(name: str) -> Callable[..., Any]:

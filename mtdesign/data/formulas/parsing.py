@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -73,6 +73,7 @@ def split_ratio(outcome: str, eval_env: Any = None) -> tuple[str, str | None]:
                     "ratio() takes a numerator and a denominator, as in "
                     "ratio(revenue, orders)."
                 )
+            check_precedence(outcome, parse_expression(outcome))
             return _argument(arguments[0]), _argument(arguments[1])
     return outcome, None
 
@@ -181,6 +182,32 @@ def parse_expression(code: str) -> ast.expr:
         ) from None
 
 
+def _bitwise_operands(node: ast.AST) -> Iterator[ast.BinOp]:
+    """Yield each `a & b` or `a | b` that is one side of a comparison."""
+    for part in ast.walk(node):
+        sides = [part.left, *part.comparators] if isinstance(part, ast.Compare) else []
+        for side in sides:
+            if isinstance(side, ast.BinOp) and isinstance(
+                side.op, ast.BitAnd | ast.BitOr
+            ):
+                yield side
+
+
+def check_precedence(code: str, node: ast.expr) -> None:
+    """Refuse `age > 40 & female`, which Python reads as `age > (40 & female)`."""
+    lines = code.strip().encode().splitlines(keepends=True)
+    for side in _bitwise_operands(node):
+        first, last = side.lineno - 1, (side.end_lineno or 1) - 1
+        before = b"".join([*lines[:first], lines[first][: side.col_offset]])
+        after = b"".join([lines[last][side.end_col_offset :], *lines[last + 1 :]])
+        if not (before.rstrip().endswith(b"(") and after.lstrip().startswith(b")")):
+            raise FormulaError(
+                f"In {show(code)}, Python works out {show(ast.unparse(side))} before "
+                "it compares. Put each comparison in parentheses, as in "
+                "'(age > 40) & (sex == 1)'."
+            )
+
+
 def _parsed(parser: Callable[[str], Any], formula: str) -> Any:
     if not isinstance(formula, str):
         raise FormulaError(
@@ -199,7 +226,9 @@ def _parsed(parser: Callable[[str], Any], formula: str) -> Any:
 def _special_call(code: str) -> tuple[str, ast.Call] | None:
     """Recognise block(...) and cluster(...), reading site:pair as site, pair."""
     if code.startswith(("block(", "cluster(")):
-        call = parse_expression(re.sub(r"(?<=\w): (?=\w+[:,)])", ", ", code))
+        code = re.sub(r"(?<=\w): (?=\w+[:,)])", ", ", code)
+        call = parse_expression(code)
+        check_precedence(code, call)
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
             return call.func.id, call
     return None
@@ -215,4 +244,8 @@ def _arguments(nodes: list[ast.expr]) -> tuple[str, ...]:
 def _argument(node: ast.expr) -> str:
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         return f"Q({node.value!r})"
-    return ast.unparse(node)
+    # Written out again, `(a & b) == 1` would lose the parentheses that it must have.
+    code = ast.unparse(node)
+    for side in _bitwise_operands(node):
+        code = code.replace(ast.unparse(side), f"({ast.unparse(side)})")
+    return code

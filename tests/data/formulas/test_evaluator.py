@@ -367,13 +367,21 @@ def test_a_lost_outcome_is_not_a_failure(outcome):
 @pytest.mark.parametrize(
     "outcome",
     [
-        *("I((a > 0) & a.notna())", "I(a.fillna(0) > 0)", "impute(a)", "a.isna()"),
+        *(
+            "I((a > 0) & a.notna())",
+            "I(a.fillna(0) > 0)",
+            "impute(a)",
+            "np.nan_to_num(a)",
+        ),
         *("np.where(a.isna(), 0, a > 0)", "I((a > 0).fillna(False))"),
     ],
 )
-def test_an_outcome_that_fills_its_gaps_keeps_every_row(outcome):
-    model = mt.MatchedTuplesModel.from_formula(f"{outcome} ~ t + block(pair)", sample())
-    assert model.fit().nobs == N
+def test_an_outcome_that_fills_its_gaps_keeps_every_row_and_warns(outcome):
+    with pytest.warns(mt.AttritionWarning, match="an outcome to 7 rows with no 'a'"):
+        model = mt.MatchedTuplesModel.from_formula(
+            f"{outcome} ~ t + block(pair)", sample()
+        )
+    assert quietly(model.fit).nobs == N
 
 
 def test_an_answer_to_a_gap_is_never_silent():

@@ -31,7 +31,7 @@ def as_assigned(
     """
     units, stays = assigned_units(experiment)
     _check_lost_rows(experiment, units, subgroups)
-    absent = np.flatnonzero(units.n_rows == 0)
+    absent = np.flatnonzero(units.absent)
     if len(absent) and units.of_row is not None:
         places = np.searchsorted(units.of_row, absent)
         of_row = np.insert(units.of_row, places, absent)
@@ -64,11 +64,11 @@ def _check_lost_rows(
     if subgroups is not None:
         needs[subgroups.name] = subgroups.labels.codes < 0
     by_size = units.clusters is not None and experiment.estimand == "size-weighted"
-    if (units.n_rows == 0).any() and (needs or by_size):
+    if units.absent.any() and (needs or by_size or units.outside is not None):
         raise DataError(
             f"Some lost {experiment.unit_noun}s have no row, so their "
-            f"{first_few(needs) or 'size'} is unknown. Give each its rows, with a "
-            "missing outcome."
+            f"{first_few(needs) or ('size' if by_size else 'subgroup')} is unknown. "
+            "Give each its rows, with a missing outcome."
         )
     for name, unknown in needs.items():
         if unknown[units.rows].any():
@@ -77,7 +77,7 @@ def _check_lost_rows(
                 f"{show(name)} is missing in {name_rows(experiment.frame, rows)}, "
                 "which were assigned. Fill it in from the baseline."
             )
-    if units.size is not None and not (units.size > 0).all():
+    if units.size is not None and not (units.size > 0)[units.n_rows > 0].all():
         raise DataError(
             "The size of a lost cluster is missing or not positive. Fill it in from "
             "the baseline."

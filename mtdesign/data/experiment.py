@@ -60,6 +60,15 @@ class Experiment:
         One for each row of the frame, since lost rows have them too.
     match_points
         (blocks, terms): the means of the covariates that were matched on.
+    weights_undo_shares
+        Whether the sampling weights are 1 / P(own arm), for which the design-based
+        estimators already allow.
+    chosen_by_response
+        Whether `subset=` or weights of zero leave out rows because of their outcome.
+    has_row_labels
+        Whether the frame's index is the user's own, and not a count of bare arrays.
+    before_drops
+        If blocks were dropped for what they lost, the experiment with them.
     """
 
     frame: pd.DataFrame
@@ -80,6 +89,10 @@ class Experiment:
     takeup: Floats | None
     sampling_weights: Floats | None
     match_points: Floats | None
+    weights_undo_shares: bool = False
+    chosen_by_response: bool = False
+    has_row_labels: bool = True
+    before_drops: "Experiment | None" = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -104,8 +117,34 @@ class Experiment:
     def without_block(self, block: int) -> "Experiment":
         """Return the experiment as if one block of `units` had never been."""
         stays = self.units.block != block
-        rows = self.units.per_row(stays)
-        units = self.units.select(stays, rows)
+        return self._select(stays, self.units.per_row(stays))
+
+    def without_rows(self, leaving: dict[str, Bools]) -> "Experiment":
+        """Leave out some rows of the frame, given by reason, and any emptied block."""
+        losses, units = self.losses, self.units
+        kept = np.ones(len(units.rows), dtype=bool)
+        table: list[tuple[np.ndarray, ...]] = [
+            (losses.rows, losses.reasons, losses.columns)
+        ]
+        for reason, marked in leaving.items():
+            rows = units.rows[kept & marked[units.rows]]
+            kept &= ~marked[units.rows]
+            table.append(
+                (rows, *(np.full(len(rows), v, dtype=object) for v in (reason, None)))
+            )
+        rows, reasons, columns = map(np.concatenate, zip(*table, strict=True))
+        order = np.argsort(rows)
+        losses = replace(
+            losses, rows=rows[order], reasons=reasons[order], columns=columns[order]
+        )
+        stays = np.bincount(units.block, units.sums(kept * 1.0))[units.block] > 0
+        return replace(
+            self._select(stays, kept),
+            losses=losses,
+            before_drops=self.before_drops or self,
+        )
+
+    def _select(self, stays: Bools, rows: Bools) -> "Experiment":
         by_row = ("outcome", "covariates", "denominator", "takeup")
         changes = {
             name: values[..., rows]
@@ -113,9 +152,22 @@ class Experiment:
             if (values := getattr(self, name)) is not None
         }
         if self.match_points is not None:
-            changes["match_points"] = np.delete(self.match_points, block, axis=0)
+            blocks = self.units.count(stays).any(axis=0)
+            changes["match_points"] = self.match_points[blocks]
         in_design = np.ones(len(self.design), dtype=bool)
         if self.in_analysis is not None:
             in_design = self.in_analysis.copy()
         in_design[in_design] = stays
+        units = self.units.select(stays, rows)
         return replace(self, units=units, in_analysis=in_design, **changes)
+
+    def with_all_assigned(self) -> "Experiment":
+        """Give strata back their units without data, as matched blocks have them."""
+        if self.in_analysis is None:
+            return self
+        design = self.design
+        stays = design.block_labels.isin(self.units.block_labels)[design.block]
+        analysed = np.zeros(len(self.frame), dtype=bool)
+        analysed[self.units.rows] = True
+        units = design.select(stays, analysed[design.rows])
+        return replace(self, units=units, in_analysis=None if stays.all() else stays)

@@ -28,6 +28,8 @@ class Units:
         were randomized.
     size
         Each cluster's stated size, if there is one; NaN where it is unknown.
+    outside
+        If `subset=` chose a subgroup, the units outside it. They have no row.
     """
 
     counts: Ints
@@ -36,6 +38,7 @@ class Units:
     of_row: Ints | None = None
     clusters: Ints | None = None
     size: Floats | None = None
+    outside: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.rows) if self.of_row is None else int(self.counts.sum())
@@ -57,6 +60,12 @@ class Units:
         if self.of_row is None:
             return np.broadcast_to(1, len(self))
         return np.bincount(self.of_row, minlength=len(self))
+
+    @property
+    def absent(self) -> Bools:
+        """Mark the lost units that have no row."""
+        rowless = self.n_rows == 0
+        return rowless if self.outside is None else rowless & ~self.outside
 
     def per_row(self, by_unit: np.ndarray) -> np.ndarray:
         """Give each row its unit's value."""
@@ -89,6 +98,7 @@ class Units:
             None if one_each else of_row,
             None if self.clusters is None else self.clusters[units],
             None if self.size is None else self.size[units],
+            None if self.outside is None else self.outside[units],
         )
 
 

@@ -11,8 +11,8 @@ from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.scores import ArmScores, TermScores, stack, term_scores
 from mtdesign.estimation.small_sample import block_factors
-from mtdesign.estimation.sums import sums_to_zero
-from mtdesign.estimation.variance import Form, covariance
+from mtdesign.estimation.sums import ratio, sums_to_zero
+from mtdesign.estimation.variance import Form, cell_factors, covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +51,28 @@ class ArmMeans(ABC):
 
 @dataclass(frozen=True, eq=False)
 class ScoredMeans(ArmMeans):
-    """Arm means with a score for each randomized unit, and their variance's form."""
+    """Arm means with a score for each randomized unit, and their variance's form.
 
+    `cells` lays out the units of all the samples together.
+    """
+
+    cells: Cells
     estimators: Sequence[Estimator]
     scores: Sequence[ArmScores]
     form: Form
 
     @classmethod
     def of(
-        cls, estimators: Sequence[Estimator], totals: Sequence[Floats], form: Form
+        cls,
+        cells: Cells,
+        estimators: Sequence[Estimator],
+        totals: Sequence[Floats],
+        form: Form,
     ) -> "ScoredMeans":
         """Estimate each sample's arm means from its units' totals a y."""
         levels, scores = [], []
-        for estimator, values in zip(estimators, totals, strict=True):
+        for estimator, every in zip(estimators, totals, strict=True):
+            values = estimator.own(every)
             level = (
                 estimator.ignores_level * float(values.mean()) / estimator.mean_weight
             )
@@ -79,7 +88,7 @@ class ScoredMeans(ArmMeans):
             levels.append(level)
             scores.append(found)
         centred = np.vstack([found.values for found in scores])
-        return cls(centred, np.array(levels), estimators, scores, form)
+        return cls(centred, np.array(levels), cells, estimators, scores, form)
 
     @classmethod
     def joined(cls, parts: Sequence["ScoredMeans"]) -> "ScoredMeans":
@@ -87,18 +96,50 @@ class ScoredMeans(ArmMeans):
         return cls(
             np.vstack([part.centred for part in parts]),
             np.concatenate([part.levels for part in parts]),
+            parts[0].cells,
             [estimator for part in parts for estimator in part.estimators],
             [scores for part in parts for scores in part.scores],
             parts[0].form,
         )
 
-    @property
-    def cells(self) -> Cells:
-        return self.estimators[0].cells
-
     def term_scores(self, loadings: Floats) -> TermScores:
-        pairs = zip(self.scores, loadings, strict=True)
-        return stack(self.cells, [term_scores(self.cells, *pair) for pair in pairs])
+        parts = [
+            self._among_all(estimator, term_scores(estimator.cells, scores, rows))
+            for estimator, scores, rows in zip(
+                self.estimators, self.scores, loadings, strict=True
+            )
+        ]
+        return stack(self.cells, parts)
+
+    def _among_all(self, estimator: Estimator, terms: TermScores) -> TermScores:
+        """Restate a stratified sample's scores on all units, with the same variance.
+
+        Each unit keeps its residual, and its own term tau_j - tau of the variance
+        between strata. Samples that share no unit are then uncorrelated.
+        """
+        if estimator.slots is None:
+            return terms
+        own, cells = estimator.cells, self.cells
+        terms = terms.one_a_term(own)
+        residuals = terms.residuals
+        if residuals is None:
+            residuals = own.deviations(terms.scores)
+        factors = ratio(
+            own.per_cell(cell_factors(own, self.form)),
+            estimator.own(cells.per_cell(cell_factors(cells, self.form))),
+        )
+        residuals = estimator.among_all(residuals * np.sqrt(factors), cells.n_units)
+        effects = own.per_block(own.cell_means(terms.scores).sum(axis=-2))
+        effects = effects - effects.mean(axis=-1, keepdims=True)
+        if terms.predictions is not None:
+            effects += terms.predictions
+        effects = estimator.among_all(effects, cells.n_units)
+        effects *= cells.n_units / own.n_units
+        typical = cells.per_block(cells.block_means(effects))
+        scores = cells.deviations(residuals) + typical / cells.n_arms
+        return replace(
+            terms, scores=scores, residuals=residuals, predictions=effects - typical
+        )
 
     def covariance(self, loadings: Floats) -> Floats:
         return covariance(self.cells, self.term_scores(loadings), self.form)

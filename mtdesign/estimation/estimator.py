@@ -53,6 +53,10 @@ class Estimator:
         Whether the scores always allow for the noise of the fitted slopes.
     exposure
         What stands for the weight in small-sample corrections, if not the weight.
+    slots
+        In strata, the places of these units among the analysis's, if they are not all.
+    is_ratio
+        In strata, whether those units include the lost ones and the outsiders.
     """
 
     cells: Cells
@@ -62,6 +66,8 @@ class Estimator:
     pools_weights: bool = False
     counts_slope_noise: bool = False
     exposure: Floats | None = None
+    slots: Ints | None = None
+    is_ratio: bool = False
 
     # Whether adding a constant to the outcome leaves contrasts as they are.
     ignores_level: ClassVar[bool] = True
@@ -82,6 +88,27 @@ class Estimator:
         means, residuals = self.centre(totals)
         residuals *= self.score_scale(small)
         return ArmScores(means, residuals, inflation=self.inflation(small))
+
+    def own(self, values: Floats) -> Floats:
+        """Pick this estimator's units from all the analysis's, on the last axis."""
+        return values if self.slots is None else values[..., self.slots]
+
+    def among_all(self, values: Floats, n_units: int) -> Floats:
+        """Undo `own`, with 0 for the other units."""
+        if self.slots is None:
+            return values
+        placed = np.zeros((*values.shape[:-1], n_units))
+        placed[..., self.slots] = values
+        return placed
+
+    @property
+    def unit_factors(self) -> Floats:
+        """What multiplies each unit's total in the mean of its arm's totals."""
+        return self.cells.unit_shares[None]
+
+    def arm_means(self, totals: Floats) -> Floats:
+        """Average totals by arm. Over `mass`, they are the unadjusted estimates."""
+        return self.cells.arm_means(totals)
 
     def unadjusted(self) -> "Estimator":
         """Return the plain estimator, for when no covariate has a slope."""
@@ -138,7 +165,7 @@ class Estimator:
 
     def centre(self, totals: Floats) -> tuple[Floats, Floats]:
         """Return the arm means G and the residuals a (y - G)."""
-        means = ratio(self.cells.arm_means(totals), self.mass)
+        means = ratio(self.arm_means(totals), self.mass)
         if self.has_equal_weights:
             fitted = self.mean_weight * means[..., None]
             return means, self.cells.minus_cells(totals, fitted)
@@ -175,12 +202,15 @@ class Estimator:
         The second counts every assigned unit of the blocks with data, so that an arm
         with few members or respondents is corrected for having so few.
         """
-        cells = self.cells
-        weight = self.weight[0] if self.exposure is None else self.exposure
-        counted = (weight > 0) | self._is_gap
+        cells, weight = self.cells, self._exposures
+        counted = (weight != 0) | self._is_gap
         parts = cells.unit_shares * np.array([weight, counted])
         shares, even = ratio(parts, cells.per_arm(cells.arm_sums(parts)))
         return shares, even
+
+    @property
+    def _exposures(self) -> Floats:
+        return self.weight[0] if self.exposure is None else self.exposure
 
     @cached_property
     def _is_gap(self) -> Bools:
@@ -207,7 +237,7 @@ class Estimator:
 
     @cached_property
     def blocks_with_data(self) -> Bools:
-        return self.respondents.any(axis=0)
+        return self.respondents.sum(axis=0) > 0
 
     @property
     def n_blocks_with_data(self) -> int:
@@ -229,7 +259,7 @@ class Estimator:
             return np.ones(self.cells.n_units)
         shares, even = self._shares
         if not small:
-            even = even * (shares > 0)
+            even = even * (shares != 0)
             even = ratio(even, self.cells.per_arm(self.cells.arm_sums(even)))
         return ratio(shares, even) ** 2
 

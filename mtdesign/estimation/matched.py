@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mtdesign._typing import Floats
+from mtdesign._typing import Bools, Floats
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.projection import Projection
 from mtdesign.estimation.scores import ArmScores, SharedError
@@ -21,8 +21,11 @@ class ResidualAdjustment(Estimator):
     """Slopes from the residuals a (y - G) and a (x - X) of all units, within blocks.
 
     Lost units and non-members take part as zeros, so the slopes come from the same
-    variation as the imbalance that they correct.
+    variation as the imbalance that they correct. `blocks` marks those that take part,
+    if a subgroup has no claim to some.
     """
+
+    blocks: Bools | None = None
 
     @cached_property
     def _imbalance(self) -> tuple[Floats, Floats]:
@@ -35,8 +38,9 @@ class ResidualAdjustment(Estimator):
             return cells.minus_cells(
                 residuals, cells.block_means(residuals)[..., None, :]
             )
-        fitted = Projection(1.0 * cells.counts).fit(cells.cell_sums(residuals))[1]
-        return cells.minus_cells(residuals, fitted)
+        part = 1.0 if self.blocks is None else 1.0 * self.blocks
+        fitted = Projection(part * cells.counts).fit(cells.cell_sums(residuals))[1]
+        return cells.minus_cells(residuals, part * fitted)
 
     @cached_property
     def regressors(self) -> Floats:

@@ -101,19 +101,23 @@ class SaturatedAdjustment(Estimator):
         explained = self._along(slopes, self._in_stratum)
         means = cells.arm_means(totals * scale - explained)
         scores = (totals - self.weighted(means)) * scale - explained
-        by_cell = np.moveaxis(slopes, (-4, -3), (-2, -1))
-        by_cell = np.broadcast_to(by_cell, (*by_cell.shape[:-2], *cells.counts.shape))
-        fit = ArmScores(
-            means, scores, predictions=Predictions(self._in_stratum, by_cell)
-        )
+        predictions = Predictions(self._in_stratum, self._by_cell(slopes))
+        fit = ArmScores(means, scores, predictions=predictions)
         if not (small or self.counts_slope_noise):
             return fit
-
-        # The variance within cells becomes the sum of omega^2 r^2 / (1 - h).
         errors = cells.deviations(residuals) - self._along(slopes, self.regressors)
-        left = 1 - self._leverages
-        errors *= np.sqrt(ratio(1.0 * (left > 1e-9), left))
         errors *= self.leverage_factors if small else 1.0
+        return self._with_slope_noise(fit, errors)
+
+    def _by_cell(self, slopes: Floats) -> Floats:
+        """Write out slopes as (..., columns, p, arms, blocks)."""
+        by_cell = np.moveaxis(slopes, (-4, -3), (-2, -1))
+        return np.broadcast_to(by_cell, (*by_cell.shape[:-2], *self.cells.counts.shape))
+
+    def _with_slope_noise(self, fit: ArmScores, errors: Floats) -> ArmScores:
+        """Make the variance within cells the sum of omega^2 r^2 / (1 - h)."""
+        cells, left = self.cells, 1 - self._leverages
+        errors = errors * np.sqrt(ratio(1.0 * (left > 1e-9), left))
         shared: list[SharedError] = []
         if self.slopes == "common":
             loadings = (self._imbalance @ self._inverse)[..., 0, 0, :]

@@ -82,7 +82,7 @@ class WorkingModel:
         if form.within == "unordered":
             by_block = self.cells.block_weights**2 * variances.sum(axis=0)
             df = by_block.sum() ** 2 / (by_block**2).sum()
-            df /= between_factor(np.count_nonzero(by_block))
+            df /= between_factor(int(np.count_nonzero(by_block)))
         else:
             df = self._satterthwaite(variances, form)
         if self.arm_sizes is not None and form.small:

@@ -46,6 +46,8 @@ class Analysis:
         subgroups: Subgroups | None = None,
         cells: Cells | None = None,
     ) -> "Analysis":
+        if experiment.options.stratified and _needs_all_units(experiment, subgroups):
+            experiment, cells = experiment.with_all_assigned(), None
         cells = cells or lay_out_cells(experiment)
         samples, places = [Weighting(experiment)], [""]
         if subgroups is not None:
@@ -115,9 +117,23 @@ class Analysis:
     @cached_property
     def row_shares(self) -> Floats:
         """Each row's weight in the unadjusted mean of its arm and sample."""
-        weights = np.sum([sample.row_weights for sample in self.samples], axis=0)
-        weights *= self.experiment.units.per_row(self.cells.unit_shares)
+        units, weights = self.experiment.units, np.zeros(len(self.row_arms))
+        for sample, estimator in zip(self.samples, self.estimators, strict=True):
+            factors = estimator.among_all(estimator.unit_factors[0], len(units))
+            weights += sample.row_weights * units.per_row(factors)
         return weights / np.bincount(self.row_arms, weights)[self.row_arms]
+
+    @cached_property
+    def row_probabilities(self) -> Floats:
+        """The same as a distribution. The jackknife can make a light row's negative."""
+        weights = np.maximum(self.row_shares, 0)
+        return weights / np.bincount(self.row_arms, weights)[self.row_arms]
+
+    @property
+    def counts_with_data(self) -> Ints:
+        """Count the units that have data, in any sample, as (arms, blocks)."""
+        units = self.experiment.units
+        return units.counts if units.of_row is None else units.count(units.n_rows > 0)
 
     def plain_means(self, by_row: Floats) -> Floats:
         """Give each row the unadjusted mean of its arm and sample."""
@@ -162,11 +178,15 @@ class Analysis:
         has_data = np.any([e.blocks_with_data for e in self.estimators], axis=0)
         return bool(np.count_nonzero(has_data) < FEWEST_ORDERED_BLOCKS)
 
+    def totals(self, sample: int, by_row: Floats) -> Floats:
+        """Return the totals a y of the units that one sample's estimator has."""
+        return self.estimators[sample].own(self.samples[sample].totals(by_row))
+
     def scored(self, form: Form, outcome: Floats | None = None) -> ScoredMeans:
         """Estimate the arm means with the design's own estimator."""
         if outcome is not None:
             totals = [sample.totals(outcome) for sample in self.samples]
-            return ScoredMeans.of(self.estimators, totals, form)
+            return ScoredMeans.of(self.cells, self.estimators, totals, form)
         kind = form.small, form.population, form.within == "unordered"
         if kind not in self._fits:
             self._fits[kind] = self.scored(form, self.outcome)
@@ -182,7 +202,7 @@ class Analysis:
     @cached_property
     def _rows(self) -> Rows:
         experiment, units = self.experiment, self.experiment.units
-        weight = Weighting(experiment).row_weights
+        weight = Weighting(experiment, as_given=True).row_weights
         return Rows(
             units.per_row(units.block),
             self.row_arms,
@@ -194,3 +214,11 @@ class Analysis:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_fits": {}}
+
+
+def _needs_all_units(experiment: Experiment, subgroups: Subgroups | None) -> bool:
+    """Whether a stratified sample may have to count the units that have no data."""
+    if subgroups is not None or Weighting(experiment).is_partial:
+        return True
+    is_weighted = experiment.sampling_weights is not None
+    return is_weighted and experiment.options.estimator == "saturated"

@@ -16,6 +16,7 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import read_features
 from mtdesign.data.formulas.parsing import parse_terms
 from mtdesign.data.tables.frames import find_column
+from mtdesign.data.tables.values import distinct_values
 from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError
 from mtdesign.estimation.cells import Cells
@@ -96,7 +97,7 @@ def _population(experiment: Experiment, among: str) -> Experiment:
     check_choice("among", among, ("assigned", "respondents"))
     if among == "respondents":
         return experiment
-    if n_absent := int((assigned_units(experiment)[0].n_rows == 0).sum()):
+    if n_absent := int(assigned_units(experiment)[0].absent.sum()):
         raise DataError(
             f"The blocks imply {count(n_absent, 'lost ' + experiment.unit_noun)} with "
             "no row, whose covariates are unknown. Give each its rows, with a missing "
@@ -109,7 +110,7 @@ def _covariates(experiment: Experiment, on: Any) -> tuple[list[str], Floats]:
     """Read (covariates, rows), NaN where missing, with a row for each term's gaps."""
     frame = experiment.frame
     if isinstance(on, pd.DataFrame):
-        frame, on = _aligned(on, frame.index), list(on.columns)
+        frame, on = _aligned(on, experiment), list(on.columns)
     is_name = isinstance(on, str) and find_column(frame, on) is not None
     features = read_features(Evaluator(frame), parse_terms([on] if is_name else on))
     values = features.values[experiment.units.rows].T
@@ -122,15 +123,41 @@ def _covariates(experiment: Experiment, on: Any) -> tuple[list[str], Floats]:
     return names, np.vstack([values, gaps[list(flagged.values())]])
 
 
-def _aligned(covariates: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    if covariates.index.equals(index):
-        return covariates
-    if not (covariates.index.is_unique and index.isin(covariates.index).all()):
+def _aligned(covariates: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+    """Match covariates to the model's rows by label, if the labels mean the same."""
+    frame, index = experiment.frame, experiment.frame.index
+    if not covariates.index.equals(index):
+        if not experiment.has_row_labels:
+            raise DataError(
+                "The model was built from arrays, so its rows have no labels, and the "
+                "index of these covariates is not 0, 1, 2, ... If their rows are in "
+                "the order of the arrays, pass covariates.reset_index(drop=True)."
+            )
+        if not (covariates.index.is_unique and index.isin(covariates.index).all()):
+            raise DataError(
+                "The index of these covariates is not that of the model's data. Give "
+                "them its labels."
+            )
+        covariates = covariates.reindex(index)
+    shuffled = [name for name in covariates if _is_shuffled(covariates, frame, name)]
+    if shuffled:
         raise DataError(
-            "The index of these covariates is not that of the model's data. Give them "
-            "its labels; a model built from arrays numbers its rows from 0."
+            f"{first_few(shuffled)} has the same values in the model's data, but in "
+            "other rows, so the two indexes do not label the same units. Name the "
+            "columns of the model's data, or join the covariates to it by id."
         )
-    return covariates.reindex(index)
+    return covariates
+
+
+def _is_shuffled(first: pd.DataFrame, second: pd.DataFrame, name: Any) -> bool:
+    """Whether two frames hold one column's values in different orders."""
+    if name not in second.columns or first[name].ndim + second[name].ndim > 2:
+        return False
+    both = pd.concat([first[name], second[name]], ignore_index=True)
+    ours, theirs = distinct_values(both)[0].reshape(2, -1)
+    return bool((ours != theirs).any()) and np.array_equal(
+        np.sort(ours), np.sort(theirs)
+    )
 
 
 def _unit_sums(

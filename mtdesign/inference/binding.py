@@ -2,9 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 from mtdesign._messages import count, first_few
+from mtdesign._typing import Bools, Floats
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.options import Options
+from mtdesign.data.reading.composition import mostly_thin
 from mtdesign.data.subgroups import check_enough_data
 from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError, DesignError
@@ -12,7 +16,9 @@ from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.fixed_effects import FixedEffects
 from mtdesign.estimation.matched import ResidualAdjustment, TotalsAdjustment
+from mtdesign.estimation.post_stratified import PostStratified, PostStratifiedAdjustment
 from mtdesign.estimation.saturated import SaturatedAdjustment
+from mtdesign.inference.weight_checks import refuse_inverse_shares
 from mtdesign.matching.metrics import embed
 from mtdesign.matching.neighbours import thin_block_order
 
@@ -26,13 +32,22 @@ def lay_out_cells(experiment: Experiment) -> Cells:
     return Cells(counts, thin_block_order(points, (counts == 1).any(axis=0)))
 
 
+def own_block_labels(estimator: Estimator, experiment: Experiment) -> pd.Index:
+    """Return the labels of the blocks in an estimator's cells."""
+    units = experiment.units
+    if estimator.slots is None:
+        return units.block_labels
+    return units.block_labels[np.unique(units.block[estimator.slots])]
+
+
 def bind_estimator(cells: Cells, sample: Weighting, where: str) -> Estimator:
     experiment = sample.experiment
-    if sample.members is not None or experiment.sampling_weights is not None:
+    if sample.is_partial or experiment.sampling_weights is not None:
         check_enough_data(sample, where)
-    estimator = _estimator_class(experiment.options).on(cells, sample.weight)
+    estimator = _set_up(cells, sample, where)
     if experiment.covariate_names:
-        estimator = estimator.adjusted_for(sample.totals(experiment.covariates))
+        totals = estimator.own(sample.totals(experiment.covariates))
+        estimator = estimator.adjusted_for(totals)
     if estimator.selection.used:
         estimator = _with_slopes(estimator, sample, where)
     elif not isinstance(estimator, FixedEffects):
@@ -48,17 +63,58 @@ def bind_estimator(cells: Cells, sample: Weighting, where: str) -> Estimator:
             f"{first_few(experiment.arms.labels[short])}{where}, so the ratio cannot "
             "be estimated. Analyse the numerator alone."
         )
-    return replace(estimator, exposure=exposure)
+    return replace(estimator, exposure=estimator.own(exposure))
 
 
-def _estimator_class(options: Options) -> type[Estimator]:
+def _set_up(cells: Cells, sample: Weighting, where: str) -> Estimator:
+    """Choose the estimator and its units, as yet without covariates."""
+    options = sample.experiment.options
+    if options.estimator == "fixed-effects":
+        return FixedEffects.on(cells, sample.weight)
     if options.stratified:
-        return (
-            FixedEffects
-            if options.estimator == "fixed-effects"
-            else SaturatedAdjustment
-        )
-    return TotalsAdjustment if options.adjustment == "totals" else ResidualAdjustment
+        return _in_strata(cells, sample, where)
+    refuse_inverse_shares(cells, sample, where)
+    if options.adjustment == "totals":
+        return TotalsAdjustment.on(cells, sample.weight)
+    estimator = ResidualAdjustment.on(cells, sample.weight)
+    return replace(estimator, blocks=sample.own_blocks)
+
+
+def _in_strata(cells: Cells, sample: Weighting, where: str) -> Estimator:
+    """Fit a sample on its own respondents, so that all arms weight the strata alike.
+
+    That needs respondents in every cell, and unequal weights need large cells and no
+    cluster sizes. Otherwise the arm means are ratios over all the assigned units.
+    """
+    if not sample.is_partial and sample.experiment.sampling_weights is None:
+        return SaturatedAdjustment.on(cells, sample.weight)
+    units, counted = sample.experiment.units, sample.weight > 0
+
+    def on(kind: type[Estimator], chosen: Bools) -> Estimator:
+        if chosen.all():
+            return kind.on(cells, sample.weight)
+        counts = units.count(chosen)
+        own = kind.on(Cells(counts[:, counts.any(axis=0)]), sample.weight[chosen])
+        return replace(own, slots=np.flatnonzero(chosen))
+
+    counts = units.count(counted)
+    has_data = counts.sum(axis=0) > 0
+    counts = counts[:, has_data]
+    if counts.all() and not (mostly_thin(counts.T) and has_data.sum() > 1):
+        own, sampling = Cells(counts), sample.sampling_weights[counted]
+        sizes = sample.weight[counted] / sampling
+        if _are_equal(sampling, sampling[0]):
+            return on(SaturatedAdjustment, counted)
+        if _are_equal(sizes, sizes[0]) and PostStratified.suits(own, sampling):
+            return on(PostStratifiedAdjustment, counted)
+        if _are_equal(sampling, own.per_block(own.block_means(sampling))):
+            return on(SaturatedAdjustment, counted)
+    refuse_inverse_shares(cells, sample, where)
+    return replace(on(SaturatedAdjustment, has_data[units.block]), is_ratio=True)
+
+
+def _are_equal(values: Floats, others: Floats) -> bool:
+    return bool((abs(values - others) <= 1e-9 * values).all())
 
 
 def _with_slopes(estimator: Estimator, sample: Weighting, where: str) -> Estimator:
@@ -66,7 +122,10 @@ def _with_slopes(estimator: Estimator, sample: Weighting, where: str) -> Estimat
     experiment, selection = sample.experiment, estimator.selection
     n_slopes, slopes = len(selection.used), experiment.options.slopes
     if isinstance(estimator, SaturatedAdjustment):
-        estimator = estimator.with_slopes(slopes, sample.splits_blocks)
+        has_losses = sample.splits_blocks
+        if not estimator.is_ratio:
+            has_losses = bool((estimator.own(sample.response_rates) < 1).any())
+        estimator = estimator.with_slopes(slopes, has_losses)
         if estimator.slopes != "common":
             _check_room(estimator, experiment, where)
             return estimator
@@ -92,7 +151,7 @@ def _check_room(
     if not short.any():
         return
     if estimator.slopes == "cell":
-        strata = first_few(experiment.units.block_labels[short.any(axis=0)])
+        strata = first_few(own_block_labels(estimator, experiment)[short.any(axis=0)])
         problem = (
             f"every stratum and arm needs {n_slopes + 2} {experiment.unit_noun}s "
             f"there, and stratum {strata} has fewer"

@@ -1,5 +1,7 @@
 """Lee's (2009) bounds on the effect among units that respond under either arm."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
@@ -7,7 +9,8 @@ from scipy import optimize, special
 from mtdesign._messages import check_probability, first_few, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.assigned import as_assigned
-from mtdesign.errors import DesignError
+from mtdesign.data.experiment import Experiment
+from mtdesign.errors import AttritionWarning, DesignError
 from mtdesign.estimation.redraws.assignments import exchangeable_arms
 from mtdesign.estimation.sums import sums_to_zero
 from mtdesign.estimation.weighted_cdf import Distribution
@@ -28,8 +31,12 @@ def lee_bounds(target: Target, cov_type: str, alpha: float) -> pd.DataFrame:
     check_probability("alpha", alpha)
     _check_target(target, cov_type)
     source, contrasts = target.analysis, _comparisons(target)
-    experiment, responded = as_assigned(source.experiment, source.subgroups)
-    everyone = Analysis.of(experiment, source.published, source.subgroups)
+    subgroups = source.subgroups and replace(source.subgroups, dropped=())
+    # A stratum that was dropped for losing a whole arm still counts here.
+    experiment = source.experiment.before_drops or source.experiment
+    experiment, responded = as_assigned(experiment, subgroups)
+    _check_sample(experiment, responded)
+    everyone = Analysis.of(experiment, source.published, subgroups)
     rows = [
         _bounds(everyone, responded, sample, contrast, cov_type, alpha)
         for sample in range(len(everyone.samples))
@@ -60,6 +67,31 @@ def _check_target(target: Target, cov_type: str) -> None:
         warn("The bounds do not adjust for the covariates; a row without them is lost.")
 
 
+def _check_sample(everyone: Experiment, responded: Bools) -> None:
+    """Refuse a sample from which the lost units have been taken out."""
+    remedy = "Give each lost unit its row, with a missing outcome"
+    if everyone.chosen_by_response:
+        raise DesignError(
+            "subset= or the weights of zero leave out rows because of their outcome, "
+            "and the bounds need everyone who was assigned. Fit without that choice."
+        )
+    if not responded.all():
+        return
+    counts, n_blocks = everyone.units.counts, len(everyone.design.block_labels)
+    if counts.shape[1] < n_blocks:
+        raise DesignError(
+            "Blocks that lack an arm were dropped, and no row has a missing outcome, "
+            f"so the lost units seem to have been taken out of the data. {remedy}."
+        )
+    if np.ptp(counts / counts.sum(axis=0), axis=1).max() > 1e-12:
+        warn(
+            "No unit is lost, so the bounds are the estimate itself. The arms' shares "
+            f"differ across blocks, as they do after dropna(). {remedy}, if any was "
+            "taken out of the data.",
+            AttritionWarning,
+        )
+
+
 def _comparisons(target: Target) -> Contrasts:
     """Keep the contrasts that compare one set of arms with another."""
     contrasts, arms = target.contrasts, target.analysis.experiment.arms
@@ -88,7 +120,7 @@ def _bounds(
     size = float(contrast[contrast > 0].sum())
     loadings = np.zeros((len(everyone.samples), 1, len(contrast)))
     loadings[sample] = contrast
-    signed = loadings.ravel()[everyone.row_arms] / size * everyone.row_shares
+    signed = loadings.ravel()[everyone.row_arms] / size * everyone.row_probabilities
     procedure = PROCEDURES[cov_type]
 
     def estimate(by_row: Floats) -> tuple[float, float]:

@@ -1,18 +1,32 @@
 """What a user must be told about a model and its fit before trusting the numbers."""
 
 import numpy as np
+from scipy import special
 
-from mtdesign._messages import count, first_few, show
+from mtdesign._messages import Caution, count, first_few, show
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.reading.row_log import MISSING_VALUE
+from mtdesign.data.weighting import Weighting
+from mtdesign.errors import AttritionWarning, InferenceWarning, MtdesignWarning
+from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.matched import TotalsAdjustment
 from mtdesign.estimation.saturated import NOISE_LIMIT, SaturatedAdjustment
+from mtdesign.estimation.variance import Form
 from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.binding import own_block_labels
 from mtdesign.inference.misfit import find_misfit
 from mtdesign.inference.target import Target
 from mtdesign.inference.uneven_shares import beyond_chance, shares_differ
 from mtdesign.inference.validity import sizes_bias_fixed_effects
+from mtdesign.inference.weight_checks import (
+    arms_weigh_strata_differently,
+    counts_response_twice,
+)
+
+# A block's share of a slope's leverage, how often normal data would give one as large,
+# and the covariate's skewness, at which an adjusted estimate is in doubt.
+_NOTABLE_LEVERAGE, _LEVERAGE_BY_CHANCE, _SKEWED = 0.25, 0.2, 1.25
 
 ZERO_VARIANCE = (
     "The estimated variance of {} is zero, so the statistic and p-value are NaN: the "
@@ -21,38 +35,81 @@ ZERO_VARIANCE = (
 )
 
 
-def model_cautions(analysis: Analysis) -> list[str]:
+def model_cautions(analysis: Analysis) -> list[Caution]:
     """Describe the losses, and whatever in the design does not suit the estimator."""
-    experiment, cells = analysis.experiment, analysis.cells
-    cautions = [text for text in [_describe_losses(experiment)] if text]
-    if analysis.is_stratified and cells.is_thin.any():
-        thin = experiment.units.block_labels[cells.each_block(cells.is_thin)]
-        cautions.append(
-            f"Stratum {first_few(thin)} has an arm with one {experiment.unit_noun}, "
-            "whose variance goes uncounted. Merge it with a similar stratum, or use "
-            "cov_type='exact-small'."
-        )
+    experiment = analysis.experiment
+    losses = _describe_losses(experiment)
+    cautions = [Caution(losses, AttritionWarning)] * bool(losses)
     if analysis.has_fixed_effects:
-        cautions += _fixed_effects_cautions(analysis)
+        cautions += _unreliable(_fixed_effects_cautions(analysis))
     takeup = experiment.takeup
     if takeup is not None and (takeup.min() < 0 or takeup.max() > 1):
-        cautions.append(
+        text = (
             f"Take-up runs from {takeup.min():g} to {takeup.max():g}, so the effect is "
             "that of one unit more. If it codes yes and no, recode it as 1 and 0."
         )
-    return cautions + covariate_cautions(analysis)
+        cautions.append(Caution(text, MtdesignWarning))
+    return cautions + sample_cautions(analysis)
 
 
-def fit_cautions(target: Target, cov_type: str) -> list[str]:
+def sample_cautions(analysis: Analysis) -> list[Caution]:
+    """Describe what is amiss in the whole sample, or in each subgroup."""
+    cautions = []
+    for place, sample in enumerate(analysis.samples):
+        where, estimator = analysis.where(place), analysis.estimators[place]
+        if sample.dropped is not None and len(sample.dropped):
+            names = ("stratum", "strata") if analysis.is_stratified else ("block",)
+            text = (
+                f"Dropped {count(len(sample.dropped), *names)}{where}, for what those "
+                f"members lack: {first_few(sample.dropped)}."
+            )
+            cautions.append(Caution(text, AttritionWarning))
+        cautions += _unreliable(_weight_cautions(analysis, sample, estimator, where))
+        if analysis.experiment.covariate_names:
+            cautions += _unreliable(_slope_cautions(analysis, estimator, where))
+            cautions += _unreliable(_leverage_cautions(sample, estimator, where))
+            cautions += _unused_covariates(sample, estimator, where)
+    return cautions
+
+
+def fit_cautions(target: Target, cov_type: str) -> list[Caution]:
     """Describe what makes one procedure's standard errors unreliable."""
     estimate = target.estimate(cov_type)
-    flat = np.array(estimate.names)[estimate.errors == 0]
+    flat = np.array(estimate.names)[estimate.null_errors == 0]
     cautions = [ZERO_VARIANCE.format(first_few(flat))] * bool(len(flat))
     cautions += target.estimand.cautions(
         target.analysis, target.contrasts, estimate.procedure
     )
+    if isinstance(estimate.means, ScoredMeans) and not estimate.means.form.small:
+        cautions += _large_sample_cautions(target.analysis, estimate.means.form)
     misfit = find_misfit(target, cov_type)
-    return cautions + ([] if misfit is None else [misfit.message])
+    return _unreliable(cautions + ([] if misfit is None else [misfit.message]))
+
+
+def _unreliable(texts: list[str]) -> list[Caution]:
+    return [Caution(text, InferenceWarning) for text in texts]
+
+
+def _large_sample_cautions(analysis: Analysis, form: Form) -> list[str]:
+    """Describe what errors without the small-sample corrections leave uncounted."""
+    experiment, cautions = analysis.experiment, []
+    for place, estimator in enumerate(analysis.estimators):
+        where, cells = analysis.where(place), estimator.cells
+        if analysis.is_stratified and cells.is_thin.any():
+            labels = own_block_labels(estimator, experiment)
+            cautions.append(
+                f"Stratum {first_few(labels[cells.each_block(cells.is_thin)])} has an "
+                f"arm with one {experiment.unit_noun}{where}, whose variance goes "
+                "uncounted. Merge it with a similar stratum, or use "
+                "cov_type='exact-small'."
+            )
+        if form.population and uncharged_slope_load(estimator) > 0.25:
+            cautions.append(
+                f"The covariates{where} use over a quarter of the degrees of freedom, "
+                "so 'exact' standard errors are too small. Use fewer covariates, "
+                "cov_type='exact-small' or randomization_test()."
+            )
+    return cautions
 
 
 def _describe_losses(experiment: Experiment) -> str:
@@ -70,7 +127,16 @@ def _describe_losses(experiment: Experiment) -> str:
         )
     if losses.n_absent:
         absent = count(losses.n_absent, "absent " + noun)
-        parts.append(f"Blocks that lack an arm imply {absent}.")
+        design = experiment.design
+        whole = design.count(~design.absent).min(axis=0) > 0
+        n_unseen = int(design.count(design.absent)[:, whole].sum())
+        parts.append(
+            f"Blocks that lack an arm imply {absent}, {n_unseen:,} of them in blocks "
+            "that are only short of the usual size. If those are smaller by design, "
+            f"give each lost {noun} a row with a missing outcome."
+            if n_unseen
+            else f"Blocks that lack an arm imply {absent}."
+        )
     if losses.n_broken:
         shown = np.flatnonzero(losses.lost_by_arm)
         by_arm = ", ".join(
@@ -89,7 +155,7 @@ def _describe_losses(experiment: Experiment) -> str:
 
 
 def _fixed_effects_cautions(analysis: Analysis) -> list[str]:
-    counts, cautions = analysis.cells.counts, []
+    counts, cautions = analysis.counts_with_data, []
     if shares_differ(counts):
         cautions.append(
             "Arm shares differ across strata by more than chance, so fixed effects "
@@ -110,39 +176,97 @@ def _fixed_effects_cautions(analysis: Analysis) -> list[str]:
     return cautions
 
 
-def covariate_cautions(analysis: Analysis) -> list[str]:
-    """Describe the covariates that are left out, too many or too noisy."""
-    names, cautions = analysis.experiment.covariate_names, []
-    for place, estimator in enumerate(analysis.estimators if names else []):
-        where, selection = analysis.where(place), estimator.selection
-        constant, members = (
-            list(selection.block_constant),
-            analysis.samples[place].members,
+def _weight_cautions(
+    analysis: Analysis, sample: Weighting, estimator: Estimator, where: str
+) -> list[str]:
+    cautions = []
+    if counts_response_twice(analysis.cells, sample):
+        cautions.append(
+            f"The weights are higher{where} in clusters that lost more members, as "
+            "nonresponse weights are. Each cluster is already scaled to its size, so "
+            "those losses count twice and the estimate is biased. Divide the weights "
+            "by their cluster's mean."
         )
-        if members is not None:
-            # That a subgroup's own column does not vary inside it is no news.
-            inside = analysis.experiment.covariates[:, members]
-            constant = [column for column in constant if np.ptp(inside[column])]
-        cautions += _slope_cautions(analysis, estimator, where)
-        unused = set(range(len(names))) - {*selection.used, *selection.block_constant}
+    elif estimator.is_ratio and arms_weigh_strata_differently(estimator):
+        cautions.append(
+            f"The arms give the strata different weights{where}, beyond chance, so "
+            "differences between strata pass for an effect and the estimate is biased. "
+            "Cells are too small here to even that out, or clusters differ in size. "
+            "Merge small strata, or use weights that correct for nonresponse."
+        )
+    return cautions
+
+
+def _unused_covariates(
+    sample: Weighting, estimator: Estimator, where: str
+) -> list[Caution]:
+    names, selection = sample.experiment.covariate_names, estimator.selection
+    constant = list(selection.block_constant)
+    if sample.members is not None:
+        # That a subgroup's own column does not vary inside it is no news.
+        inside = sample.experiment.covariates[:, sample.members]
+        constant = [column for column in constant if np.ptp(inside[column])]
+    unused = set(range(len(names))) - {*selection.used, *selection.block_constant}
+    return [
+        Caution(
+            f"Not adjusted for {first_few([names[i] for i in columns])}{where}: {why}.",
+            MtdesignWarning,
+        )
         for columns, why in (
             (constant, "constant within blocks, which already balance it"),
             (sorted(unused), "collinear with the arms, blocks and earlier covariates"),
-        ):
-            if columns:
-                listed = first_few([names[i] for i in columns])
-                cautions.append(f"Not adjusted for {listed}{where}: {why}.")
-    return cautions
+        )
+        if columns
+    ]
+
+
+def _leverage_cautions(
+    sample: Weighting, estimator: Estimator, where: str
+) -> list[str]:
+    """Name a block on which the slope of a skewed covariate rests.
+
+    The slope then takes up that block's effect, and the estimate is biased by the
+    blocks' effects weighted by their leverage, less their plain mean.
+    """
+    experiment, cells = sample.experiment, estimator.cells
+    if experiment.options.stratified or not estimator.selection.used:
+        return []
+    n_blocks, regressors = estimator.n_blocks_with_data, estimator.regressors
+    if n_blocks < 3:
+        return []
+    # The regressors are orthonormal, so each holds what its covariate adds to the rest.
+    by_block = cells.cell_sums(regressors**2).sum(axis=-2)
+    for column, shares in zip(estimator.selection.used, by_block, strict=True):
+        block = int(shares.argmax())
+        share, df = (
+            min(shares[block], 1),
+            cells.each_block(cells.block_sizes - 1)[block],
+        )
+        rest = max(estimator.selection.spare - df, 1)
+        chance = n_blocks * special.betainc(rest / 2, df / 2, 1 - share)
+        if share <= _NOTABLE_LEVERAGE or chance > _LEVERAGE_BY_CHANCE:
+            continue
+        values = experiment.covariates[column, sample.counted]
+        deviations = values - values.mean()
+        if abs((deviations**3).mean()) > _SKEWED * deviations.std() ** 3:
+            name = experiment.covariate_names[column]
+            remedy = "Adjust for its logarithm or its rank, or leave it out."
+            if experiment.denominator is None and values.min() >= 0:
+                remedy += (
+                    " If it is the outcome's baseline, analyse "
+                    f"ratio({experiment.outcome_name}, {name}) without it."
+                )
+            return [
+                f"Block {show(experiment.units.block_labels[block])} carries "
+                f"{share:.0%} of the leverage on the slope of {show(name)}{where}, "
+                "which is skewed. If the effect grows with it, as a percent lift does, "
+                f"the adjusted estimate is biased. {remedy}"
+            ]
+    return []
 
 
 def _slope_cautions(analysis: Analysis, estimator: Estimator, where: str) -> list[str]:
     cautions = []
-    if uncharged_slope_load(estimator) > 0.25:
-        cautions.append(
-            f"The covariates{where} use over a quarter of the degrees of freedom, so "
-            "'exact' standard errors are too small. Use fewer covariates, "
-            "cov_type='exact-small' or randomization_test()."
-        )
     noise, remedy = 1.0, ""
     if isinstance(estimator, TotalsAdjustment) and analysis.samples[0].splits_blocks:
         noise, remedy = estimator.slope_noise, "adjustment='residuals'"

@@ -31,7 +31,7 @@ def errors_and_verdicts(target: Target, method: str) -> tuple[Floats, np.ndarray
     )
     if misfit := find_misfit(target, method):
         verdicts[misfit.terms & (verdicts == "exact")] = misfit.verdict
-    verdicts[estimate.errors == 0] = "zero variance"
+    verdicts[estimate.null_errors == 0] = "zero variance"
     return estimate.errors, verdicts
 
 
@@ -61,11 +61,15 @@ def comparison(
         if verdicts[0, place] == NOT_IDENTIFIED:
             continue
         estimate = target.estimate(method)
-        coefs, half = estimate.values, critical_value(alpha, estimate.df) * errors
-        pvalues = two_sided_pvalues(studentize(coefs, errors), estimate.df)
-        ratios = studentize(errors, exact.errors)
+        statistics = studentize(estimate.values, estimate.null_errors)
         values[:, place] = np.column_stack(
-            [coefs, errors, ratios, pvalues, coefs - half, coefs + half]
+            [
+                estimate.values,
+                errors,
+                studentize(errors, exact.errors),
+                two_sided_pvalues(statistics, estimate.df),
+                estimate.limits(critical_value(alpha, estimate.df)),
+            ]
         )
     index = pd.MultiIndex(
         levels=[exact.names, methods],

@@ -1,14 +1,16 @@
 """Tests of linear restrictions on a vector of effects."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 import patsy
 from statsmodels.stats.contrast import ContrastResults
 
-from mtdesign._messages import first_few
+from mtdesign._messages import first_few, warn
 from mtdesign._typing import Floats
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, FormulaError, InferenceWarning
+from mtdesign.inference.cautions import ZERO_VARIANCE
 
 
 def restrictions(names: list[str], hypothesis: Any) -> tuple[Floats, Floats]:
@@ -36,6 +38,17 @@ def combined_errors(matrix: Floats, covariance: Floats) -> Floats:
     variances = np.einsum("ik,ik->i", matrix @ covariance, matrix)
     largest = abs(matrix) @ np.sqrt(np.diag(covariance))
     return np.sqrt(variances * (variances > 1e-14 * largest**2)) + 0.0
+
+
+def row_errors(
+    matrix: Floats, null: Floats, covariance_for: Callable[[Floats, Floats], Floats]
+) -> Floats:
+    """Return each restriction's standard error, under the covariance that tests it."""
+    rows = zip(matrix[:, None], null[:, None], strict=True)
+    errors = np.concatenate([combined_errors(r, covariance_for(r, q)) for r, q in rows])
+    if not errors.all():
+        warn(ZERO_VARIANCE.format("a tested combination"), InferenceWarning)
+    return errors
 
 
 def t_tests(effect: Floats, null: Floats, errors: Floats, df: float | None) -> Any:

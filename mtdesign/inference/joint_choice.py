@@ -5,6 +5,7 @@ from typing import Any
 
 from mtdesign._messages import count, warn
 from mtdesign._typing import Floats
+from mtdesign.errors import InferenceWarning
 from mtdesign.inference import hypotheses
 from mtdesign.inference.joint_tests import JointBasis
 
@@ -48,7 +49,8 @@ class Restrictions:
             result = self.f_test(basis.df)
             warn(
                 "These blocks give the covariance too few degrees of freedom for a "
-                f"Wald test of {tested}, so this is the F test of f_test()."
+                f"Wald test of {tested}, so this is the F test of f_test().",
+                InferenceWarning,
             )
             return result
         if df is not None and hotelling:
@@ -62,6 +64,7 @@ class Restrictions:
             warn(
                 f"With so few blocks, a 5% chi-squared test of {tested} rejects a true "
                 f"null about {size:.0%} of the time. Prefer f_test(), which gives "
-                f"p = {self.f_test(basis.df).pvalue:.3g}."
+                f"p = {self.f_test(basis.df).pvalue:.3g}.",
+                InferenceWarning,
             )
         return hypotheses.chi2_result(self._statistic(), n_restrictions)

@@ -1,6 +1,8 @@
 """Joint tests that allow for a covariance estimated from few blocks."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,6 +11,8 @@ from scipy.linalg import block_diag
 from mtdesign._typing import Floats
 from mtdesign.errors import DesignError
 from mtdesign.estimation.arm_means import ScoredMeans
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.inference.fieller import Fieller
 from mtdesign.inference.target import Target
 
 
@@ -28,6 +32,9 @@ class JointBasis:
         freedom.
     shortfall
         The fit's own covariance, where it is biased, as a share of the unbiased one.
+    fieller
+        For relative effects, the small-sample covariance with their bases. `root` then
+        has the bases' rows too, and `under` gives the basis of a test.
     """
 
     covariance: Floats
@@ -35,6 +42,18 @@ class JointBasis:
     root: Floats
     arm_df: Floats | None = None
     shortfall: float = 1.0
+    fieller: Fieller | None = None
+
+    def under(self, null: Floats) -> "JointBasis":
+        """Return the basis of a test that the effects have these values."""
+        if self.fieller is None:
+            return self
+        return replace(
+            self,
+            covariance=self.fieller.covariance_at(null),
+            root=self.fieller.gradient(null) @ self.root,
+            fieller=None,
+        )
 
     def f_test(self, gaps: Floats, matrix: Floats) -> tuple[float, float, float]:
         """Return the ANOVA-type statistic and its two degrees of freedom.
@@ -110,20 +129,25 @@ def joint_basis(target: Target, cov_type: str) -> JointBasis | None:
         return None
     form, cells = own.means.form, own.means.cells
     small = target.estimate(small_sample_type(cov_type))
-    pairs = list(zip(own.means.estimators, small.loadings, strict=True))
-    root = block_diag(*(rows * np.sqrt(e.arm_variances) for e, rows in pairs))
+    estimators, zeros = own.means.estimators, 0 * small.values
+    parts = [small.under(zeros).loadings] + [small.on_base] * (
+        small.fieller is not None
+    )
+    root = np.vstack([_root(estimators, loadings) for loadings in parts])
+    basis = JointBasis(small.covariance, small.variance_df, root, fieller=small.fieller)
     if small is own:
-        return JointBasis(own.covariance, own.variance_df, root)
+        return basis
     arm_df = None
     if form.within in ("arm", "strata") or cells.is_thin.mean() < 0.5:
-        arm_df = np.concatenate(
-            [e.working_model(form.small).arm_df(form) for e, _ in pairs]
-        )
+        models = [estimator.working_model(form.small) for estimator in estimators]
+        arm_df = np.concatenate([model.arm_df(form) for model in models])
     like = target.estimate("exact-contrast") if form.borrows else own
-    real = small.errors > 0
-    shortfall = (
-        np.mean((like.errors[real] / small.errors[real]) ** 2) if real.any() else 1
-    )
-    return JointBasis(
-        small.covariance, small.variance_df, root, arm_df, min(float(shortfall), 1)
-    )
+    real = small.null_errors > 0
+    ratios = like.null_errors[real] / small.null_errors[real]
+    shortfall = float(np.mean(ratios**2)) if real.any() else 1.0
+    return replace(basis, arm_df=arm_df, shortfall=min(shortfall, 1))
+
+
+def _root(estimators: Sequence[Estimator], loadings: Any) -> Floats:
+    pairs = zip(estimators, loadings, strict=True)
+    return block_diag(*(rows * np.sqrt(e.arm_variances) for e, rows in pairs))

@@ -73,7 +73,8 @@ def _stratified_doubt(means: ScoredMeans, noun: str) -> str | None:
             and estimator.noise_over_plain > _NOTABLE_NOISE
         ):
             return "the published formula ignores the noise of the cells' slopes"
-    if means.cells.counts.min() <= _SMALL_CELL and means.cells.n_blocks > 1:
+    layouts = [estimator.cells for estimator in means.estimators]
+    if any(c.counts.min() <= _SMALL_CELL and c.n_blocks > 1 for c in layouts):
         return (
             f"the published formula understates the variance of cells with few {noun}s"
         )

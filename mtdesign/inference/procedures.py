@@ -53,7 +53,7 @@ def _exact(
 
 def _finite_population(analysis: Analysis, outcome: Floats | None) -> ArmMeans:
     form = analysis.form("contrast", small=analysis.is_stratified)
-    if analysis.has_fixed_effects and shares_differ(analysis.cells.counts):
+    if analysis.has_fixed_effects and shares_differ(analysis.counts_with_data):
         raise DesignError(
             "Where arm shares differ across strata, fixed effects do not estimate the "
             "effect in the sample at hand. Use estimator='saturated'."

@@ -7,6 +7,8 @@ import numpy as np
 
 from mtdesign._typing import Floats, Ints, Seed
 from mtdesign.errors import DesignError, FormulaError
+from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.post_stratified import PostStratified
 from mtdesign.estimation.redraws.assignments import (
     Redraws,
     exchangeable_arms,
@@ -15,7 +17,8 @@ from mtdesign.estimation.redraws.assignments import (
 from mtdesign.estimation.redraws.inversion import JointDraws, NullDraws
 from mtdesign.estimation.redraws.moments import draw_moments
 from mtdesign.estimation.redraws.refit import Problem, refit
-from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.estimation.saturated import SaturatedAdjustment
+from mtdesign.estimation.sums import ratio, sums_to_zero
 from mtdesign.estimation.variance import Form
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.estimands.compliers import Compliers, first_stages, multiples
@@ -83,7 +86,7 @@ def term_draws(
     columns = np.array([_outcome(analysis, sample) - centre * shift, shift])
     moments, complete = draw_moments(
         redraw_problem(
-            analysis, sample, columns, contrast[None], drawing.form, [sample]
+            analysis, sample, columns, contrast[None], [sample], drawing.form
         ),
         _arm_sets(analysis, contrast[None]),
         drawing.n_resamples,
@@ -99,7 +102,8 @@ def joint_draws(
 ) -> tuple[JointDraws, bool]:
     """Return the draws of the F test's statistic, for all terms at once."""
     analysis, contrasts = target.analysis, target.contrasts.weights
-    cells, samples = analysis.cells, list(range(len(analysis.samples)))
+    samples = list(range(len(analysis.samples)))
+    cells = analysis.cells if len(samples) > 1 else analysis.estimators[0].cells
     # Contrasts that are uncorrelated for independent units of equal variance.
     spread = np.sqrt(cells.arm_sums(cells.unit_shares**2))
     _, singular, axes = np.linalg.svd(contrasts * spread, full_matrices=False)
@@ -112,7 +116,7 @@ def joint_draws(
         )
         problems.append(
             redraw_problem(
-                analysis, sample, column[None], scaled, drawing.form, samples
+                analysis, sample, column[None], scaled, samples, drawing.form
             )
         )
 
@@ -135,20 +139,54 @@ def redraw_problem(
     sample: int,
     columns: Floats,
     contrasts: Floats,
-    form: Form,
     peers: list[int],
+    form: Form | None = None,
 ) -> Problem:
     """Set up one sample's redraws, in slots that it shares with the `peers` samples."""
     estimator = analysis.estimators[sample]
+    if len(peers) > 1:
+        estimator, columns = on_all_units(analysis, sample, columns)
     exposure = estimator.exposure
     problem = Problem(
         estimator,
-        form,
+        form or analysis.form("contrast"),
         columns,
         contrasts,
         None if exposure is None else exposure[None],
     )
-    return problem.sorted_by(_slot_order(analysis, peers))
+    return problem.sorted_by(_slot_order(analysis, estimator, peers))
+
+
+def on_all_units(
+    analysis: Analysis, sample: int, columns: Floats
+) -> tuple[Estimator, Floats]:
+    """Restate a sample's estimator and totals, so that others can share its redraws.
+
+    A stratified sample that was fitted on its own units becomes a ratio over all of
+    them. Its strata's means, which no assignment changes, are taken out first.
+    """
+    own, n_units = analysis.estimators[sample], analysis.cells.n_units
+    if own.slots is None and not isinstance(own, PostStratified):
+        return own, columns
+
+    def within_strata(totals: Floats, bases: Floats) -> Floats:
+        if len(totals):
+            means = ratio(own.cells.block_means(totals), own.cells.block_means(bases))
+            totals = totals - bases * own.cells.per_block(means)
+        return own.among_all(totals, n_units)
+
+    weight = own.among_all(own.weight, n_units)
+    estimator = Estimator(
+        analysis.cells,
+        weight,
+        within_strata(own.covariates, own.weight),
+        own.selection,
+        counts_slope_noise=own.counts_slope_noise,
+        exposure=None if own.exposure is None else own.among_all(own.exposure, n_units),
+    )
+    if isinstance(own, SaturatedAdjustment):
+        estimator = SaturatedAdjustment(**vars(estimator), slopes=own.slopes)
+    return estimator, within_strata(columns, _bases(analysis, sample))
 
 
 def _arm_sets(analysis: Analysis, contrasts: Floats) -> list[Ints]:
@@ -164,9 +202,14 @@ def _bases(analysis: Analysis, sample: int) -> Floats:
     return estimator.weight[0] if estimator.exposure is None else estimator.exposure
 
 
+def arm_totals(analysis: Analysis, sample: int, by_arm: Floats) -> Floats:
+    """Return the totals of a sample's units, if each had its arm's value."""
+    return _bases(analysis, sample) * analysis.estimators[sample].cells.per_arm(by_arm)
+
+
 def _outcome(analysis: Analysis, sample: int) -> Floats:
     """Return the units' totals, centred so that sums keep their precision."""
-    totals = analysis.samples[sample].totals(analysis.experiment.outcome)
+    totals = analysis.totals(sample, analysis.experiment.outcome)
     if not analysis.estimators[sample].ignores_level:
         return totals
     bases = _bases(analysis, sample)
@@ -177,13 +220,11 @@ def _shift(target: Target, sample: int, row: int) -> tuple[Floats, Floats]:
     """Return the contrast to test, and the totals that a unit of its term adds."""
     analysis, contrast = target.analysis, target.contrasts.weights[row]
     if isinstance(target.estimand, Differences):
-        return contrast, _bases(analysis, sample) * analysis.cells.per_arm(
-            unit_effect(contrast)
-        )
+        return contrast, arm_totals(analysis, sample, unit_effect(contrast))
     # Anderson and Rubin's test: under the null, y - effect * take-up is unaffected.
     first = first_stages(analysis, PROCEDURES["exact"])
     multiple = multiples(target.contrasts, first)[sample, row]
-    takeup = analysis.samples[sample].totals(analysis.first_stage.outcome)
+    takeup = analysis.totals(sample, analysis.first_stage.outcome)
     # Orient the contrast so that a larger effect gives a larger statistic.
     return contrast * np.sign(first[sample] * contrast[1] * multiple), takeup / multiple
 
@@ -196,19 +237,19 @@ def _joint_shift(target: Target, sample: int, null: Floats) -> Floats:
         raise FormulaError("These values of null contradict each other. Correct them.")
     if isinstance(target.estimand, Compliers):
         return null[0] * _shift(target, sample, 0)[1]
-    return _bases(target.analysis, sample) * target.analysis.cells.per_arm(by_arm)
+    return arm_totals(target.analysis, sample, by_arm)
 
 
-def _slot_order(analysis: Analysis, samples: list[int]) -> Ints:
-    """Sort each cell's units in a way that row order cannot change."""
-    experiment, cells = analysis.experiment, analysis.cells
+def _slot_order(analysis: Analysis, estimator: Estimator, samples: list[int]) -> Ints:
+    """Sort each of an estimator's cells in a way that row order cannot change."""
+    experiment, cells = analysis.experiment, estimator.cells
     if cells.n_units == cells.counts.size:
         return np.arange(cells.n_units)
-    keys = [analysis.estimators[sample].weight[0] for sample in samples]
+    keys = [analysis.samples[sample].weight for sample in samples]
     # Clusters are already in the order of their labels.
     if not experiment.cluster_name:
         columns = [experiment.denominator, experiment.outcome, experiment.takeup]
         columns += list(experiment.covariates)
         keys[:0] = [experiment.units.sums(c) for c in columns if c is not None]
     cell = cells.per_cell(np.arange(cells.counts.size).reshape(cells.counts.shape))
-    return np.lexsort((*keys, cell))
+    return np.lexsort((*map(estimator.own, keys), cell))

@@ -1,6 +1,6 @@
 """What a fit estimates, and its estimate under any procedure."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from mtdesign._messages import first_few
 from mtdesign._typing import Floats
 from mtdesign.errors import DesignError
-from mtdesign.estimation.arm_means import ScoredMeans
+from mtdesign.estimation.arm_means import ArmMeans, ScoredMeans
 from mtdesign.inference import procedures
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands.estimand import Estimand, Linearized
+from mtdesign.inference.fieller import Fieller, interval_limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +26,64 @@ class Estimate(Linearized):
     scale: str
     procedure: procedures.Procedure
     uses_t: bool
+    noise: float
 
     @property
     def errors(self) -> Floats:
         return np.sqrt(np.diag(self.covariance))
 
     @cached_property
+    def fieller(self) -> Fieller | None:
+        """For shares of a base, what their tests and intervals rest on."""
+        if self.on_base is None:
+            return None
+        n_samples, n_terms, _ = self.loadings.shape
+        both = np.concatenate(
+            [self._loadings_at(0 * self.values), self.on_base], axis=1
+        )
+        places = np.arange(2 * len(self.values)).reshape(n_samples, 2, n_terms)
+        order = places.swapaxes(0, 1).ravel()
+        covariance = self.covariance_of(both)[np.ix_(order, order)]
+        return Fieller(self.values, covariance)
+
+    def _loadings_at(self, null: Floats) -> Floats:
+        if self.on_base is None:
+            return self.loadings
+        gaps = (self.values - null).reshape(*self.loadings.shape[:2], 1)
+        loadings = self.loadings + gaps * self.on_base
+        # Weights that sum to zero but for rounding would let the outcome's level in.
+        drift = loadings.sum(axis=-1, keepdims=True) * (null == 0).reshape(gaps.shape)
+        return loadings - drift * self.on_base / self.on_base.sum(
+            axis=-1, keepdims=True
+        )
+
+    def covariance_of(self, loadings: Floats) -> Floats:
+        return _covariance(self.means, loadings, self.noise)
+
+    def under(self, null: Floats) -> "Estimate":
+        """Return the estimate with the scores that test these values of its terms."""
+        if self.fieller is None:
+            return self
+        return replace(
+            self,
+            loadings=self._loadings_at(null),
+            covariance=self.fieller.covariance_at(null),
+            on_base=None,
+        )
+
+    @cached_property
+    def null_errors(self) -> Floats:
+        """The errors that test for no effect. Only a relative effect's are others."""
+        return self.under(0 * self.values).errors
+
+    def limits(self, critical: float) -> Floats:
+        """Return the intervals for a critical value, as (terms, 2)."""
+        return interval_limits(self.values, self.errors, self.fieller, critical)
+
+    @cached_property
     def variance_df(self) -> float:
         """The degrees of freedom of the variances, whether or not tests use them."""
-        return self.means.df(self.loadings)
+        return self.means.df(self._loadings_at(0 * self.values))
 
     @property
     def df(self) -> float | None:
@@ -72,12 +122,10 @@ class Target:
                 f"{first_few(np.array(found.names)[silent])} here. With block effects "
                 "the weights must sum to zero, and the arms must meet within blocks."
             )
-        covariance = found.means.covariance(found.loadings)
-        floor = analysis.noise**2 * (found.loadings**2).sum(axis=-1).ravel()
-        real = np.diag(covariance) > floor
         return Estimate(
             **vars(found),
-            covariance=(covariance + covariance.T) / 2 * np.outer(real, real) + 0.0,
+            covariance=_covariance(found.means, found.loadings, analysis.noise),
+            noise=analysis.noise,
             outcome=analysis.experiment.outcome_name,
             scale=estimand.scale,
             procedure=procedure,
@@ -86,6 +134,13 @@ class Target:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_estimates": {}}
+
+
+def _covariance(means: ArmMeans, loadings: Floats, noise: float) -> Floats:
+    """Return the terms' covariance, with zero for one whose error is mere rounding."""
+    covariance = means.covariance(loadings)
+    real = np.diag(covariance) > noise**2 * (loadings**2).sum(axis=-1).ravel()
+    return (covariance + covariance.T) / 2 * np.outer(real, real) + 0.0
 
 
 def is_unordered(target: Target, cov_type: str) -> bool:

@@ -33,7 +33,7 @@ def sizes_bias_fixed_effects(analysis: Analysis) -> bool:
 
 
 def of_exact(analysis: Analysis, contrast: Floats) -> str:
-    counts = analysis.cells.counts
+    counts = analysis.counts_with_data
     if analysis.has_fixed_effects and (
         (shares_differ(counts) and beyond_chance(counts))
         or sizes_bias_fixed_effects(analysis)
@@ -57,7 +57,7 @@ def of_regression(
 ) -> str:
     cells, units = analysis.cells, analysis.experiment.units
     if analysis.is_stratified:
-        same_shares = not shares_differ(cells.counts, strict=False)
+        same_shares = not shares_differ(analysis.counts_with_data, strict=False)
     else:
         shares = cells.composition / cells.block_sizes
         same_shares = bool(np.ptp(shares, axis=1).max() < 1e-12)
@@ -75,8 +75,9 @@ def of_regression(
         return CONSERVATIVE
 
     plain = analysis.subgroups is None and analysis.estimators[0].has_equal_weights
+    plain &= not analysis.experiment.weights_undo_shares
     slack = 0.02 * cells.n_units if analysis.is_stratified else 0
-    balanced = np.ptp(cells.arm_sizes) <= slack
+    balanced = np.ptp(analysis.estimators[0].cells.arm_sizes) <= slack
     if dummies == "pooled":
         # One pooled variance is right if all arms weigh the same in the contrast.
         holds = balanced and np.ptp(abs(contrast)) == 0

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import pandas as pd
+
 from mtdesign._messages import warn
 from mtdesign._typing import Seed
 from mtdesign.data.experiment import Experiment
@@ -11,8 +13,9 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import Formula, all_effects, parse_formula
 from mtdesign.data.options import Options
 from mtdesign.data.reading.build import build_experiment
+from mtdesign.data.reading.outsiders import Subset
 from mtdesign.data.tables.arrays import ArrayTable, array_formula
-from mtdesign.data.tables.frames import as_frame, take_subset
+from mtdesign.data.tables.frames import as_frame, subset_rows
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.cautions import model_cautions
 from mtdesign.inference.checks.table import design_cautions
@@ -51,8 +54,12 @@ class Model:
     def _from_formula(cls, arguments: Mapping[str, Any]) -> Self:
         model, scope = cls.__new__(cls), arguments["eval_env"]
         formula = parse_formula(arguments["formula"], scope)
-        frame = take_subset(as_frame(arguments["data"]), arguments["subset"], scope)
-        model._set_up(formula, Evaluator(frame, scope), cls._options(arguments))
+        frame, chosen, subset = as_frame(arguments["data"]), arguments["subset"], None
+        if chosen is not None:
+            rows = subset_rows(frame, chosen, scope)
+            code = chosen if isinstance(chosen, str) else None
+            frame, subset = frame[rows], Subset(Evaluator(frame, scope), rows, code)
+        model._set_up(formula, Evaluator(frame, scope), cls._options(arguments), subset)
         model.formula = arguments["formula"]
         return model
 
@@ -73,16 +80,31 @@ class Model:
             if arguments.get(name) is not None
         }
         columns["match_on"] = table.add(options.match_on, "match_on") or None
-        self._set_up(formula, Evaluator(table.frame()), replace(options, **columns))
-
-    def _set_up(self, formula: Formula, evaluator: Evaluator, options: Options) -> None:
+        evaluator, options = Evaluator(table.frame()), replace(options, **columns)
+        given = [*arguments.values()]
+        given += [
+            v for part in given if isinstance(part, Mapping) for v in part.values()
+        ]
+        labelled = any(isinstance(value, pd.Series | pd.DataFrame) for value in given)
         experiment = build_experiment(formula, evaluator, options)
+        self._analyse(replace(experiment, has_row_labels=labelled))
+
+    def _set_up(
+        self,
+        formula: Formula,
+        evaluator: Evaluator,
+        options: Options,
+        subset: Subset | None = None,
+    ) -> None:
+        self._analyse(build_experiment(formula, evaluator, options, subset))
+
+    def _analyse(self, experiment: Experiment) -> None:
         self._check(experiment)
         self._analysis = Analysis.of(experiment, self._published)
         self.endog_names = experiment.outcome_name
         self.exog_names = list(experiment.arms.effect_names)
         for caution in model_cautions(self._analysis):
-            warn(caution)
+            warn(*caution)
 
     def _check(self, experiment: Experiment) -> None:
         """Refuse an experiment that belongs to another model."""

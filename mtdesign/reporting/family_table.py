@@ -1,17 +1,18 @@
 """A paper's main table: a row for each outcome, and columns for each effect."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import pandas as pd
 
 from mtdesign._messages import arm_text, count
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.cautions import fit_cautions
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.estimands.quantiles import Quantiles
 from mtdesign.inference.estimands.relative import Relative
 from mtdesign.inference.families.member import Member
-from mtdesign.inference.families.rows import member_rows
+from mtdesign.inference.families.rows import term_rows
+from mtdesign.reporting.fit_summary import few_blocks_note, warning_notes
 from mtdesign.reporting.render import PaperTable, Table, alike, small_probability
 
 # More terms than this go on in another panel, to keep within a page's width.
@@ -38,9 +39,9 @@ def by_row_and_term(members: Sequence[Member], frame: pd.DataFrame) -> pd.DataFr
     for member, own in zip(members, headings, strict=True):
         names = member.target.contrasts.names
         shown = [n if h in taken else h for h, n in zip(own, names, strict=True)]
-        for row in member_rows(member):
+        for row, heading in zip(term_rows(member), cycle(shown), strict=False):
             label = f"{row.outcome} ({row.part})" if row.part else row.outcome
-            labels += [(label, heading) for heading in shown]
+            labels.append((label, heading))
     return frame.set_axis(pd.MultiIndex.from_tuples(labels, names=["outcome", "term"]))
 
 
@@ -131,6 +132,8 @@ def _facts(member: Member) -> dict[str, str]:
     scale = "" if isinstance(estimand, Differences) else estimand.scale
     if isinstance(estimand, Quantiles):
         scale += ", beside the control's quantile"
+    if isinstance(estimand, Relative):
+        scale += ", with the p-value of the difference"
     dropped = len(experiment.design.block_labels) - member.analysis.cells.n_blocks
     return {
         "Design-based standard errors, in parentheses": member.cov_type,
@@ -166,7 +169,10 @@ def _notes(
         f"N counts the rows analysed in all arms. {heading} is {words}, over the "
         f"table's {count(n_tests, 'test')}{f' ({draws:,} draws)' if draws else ''}."
     )
+    doubted: dict[str, list[str]] = {}
     for member in members:
-        cautions = fit_cautions(member.target, member.cov_type)
-        notes += [f"{member.name}: {caution}" for caution in cautions]
-    return notes
+        doubts = warning_notes(member.target, member.cov_type)
+        few_blocks = few_blocks_note(member.analysis, member.cov_type)
+        for note in filter(None, [*doubts, few_blocks]):
+            doubted.setdefault(note, []).append(member.name)
+    return notes + [f"{', '.join(names)}: {note}" for note, names in doubted.items()]

@@ -4,12 +4,14 @@ import numpy as np
 
 from mtdesign._messages import arm_text, count
 from mtdesign.data.reading.row_log import EMPTY_ROW
+from mtdesign.data.weighting import Weighting
 from mtdesign.estimation.saturated import SaturatedAdjustment
 from mtdesign.inference import cautions, influence, procedures
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.checks.table import design_cautions
 from mtdesign.inference.comparison import NOT_IDENTIFIED, errors_and_verdicts
 from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.estimands.relative import Relative
 from mtdesign.inference.target import Target, is_unordered
 from mtdesign.inference.validity import OVER_REJECTS
 from mtdesign.reporting.render import Table, number, span
@@ -23,6 +25,10 @@ _SLOPES = {
     "arm": "by arm",
     "common": "common to all arms",
 }
+_RELATIVE = (
+    "Tests and intervals are Fieller's, so each statistic is that of the difference, "
+    "and is not the effect over its standard error."
+)
 
 
 def _listed(items: list[str], limit: int = 8) -> str:
@@ -59,7 +65,7 @@ def design_facts(analysis: Analysis) -> dict[str, str]:
         facts["Clusters"] = (
             f"{observed.sum():,} ({experiment.cluster_name or 'one a row'})"
         )
-        if experiment.estimand == "size-weighted":
+        if experiment.estimand == "size-weighted" and units.outside is None:
             size = units.n_rows if units.size is None else units.size
             facts["Clusters"] += f" of size {span(size[observed])}"
         facts["Estimand"] = experiment.estimand
@@ -70,11 +76,20 @@ def fit_facts(target: Target, cov_type: str, df: float | None) -> dict[str, str]
     analysis = target.analysis
     experiment, options = analysis.experiment, analysis.experiment.options
     rows = count(len(experiment.outcome), "row")
+    is_naive = procedures.PROCEDURES[cov_type].is_naive
     facts = {"Outcome": f"{experiment.outcome_name}, {rows}", **design_facts(analysis)}
     if is_unordered(target, cov_type):
         facts.pop("Neighbours", None)
     if options.weights is not None:
         facts["Weights"] = options.weights
+        if experiment.weights_undo_shares and not is_naive:
+            facts["Weights"] += ", which are 1 / P(own arm) and so change nothing"
+        if n_zero := len(experiment.outcome) - Weighting(experiment).counted.sum():
+            facts["Weights"] += f", zero in {count(n_zero, 'row')}"
+    if experiment.design.outside is not None:
+        facts["Subset"] = (
+            "a subgroup; the other rows stay in the design, without weight"
+        )
     if analysis.is_stratified:
         facts["Estimator"] = options.estimator
     if experiment.covariate_names:
@@ -83,7 +98,7 @@ def fit_facts(target: Target, cov_type: str, df: float | None) -> dict[str, str]
     slopes = [
         e.slopes for e in analysis.estimators if isinstance(e, SaturatedAdjustment)
     ]
-    if slopes and not procedures.PROCEDURES[cov_type].is_naive:
+    if slopes and not is_naive:
         facts["Slopes"] = " or ".join(_SLOPES[name] for name in dict.fromkeys(slopes))
     if experiment.takeup is not None:
         facts["Take-up"] = f"{options.takeup}; effects are on compliers"
@@ -171,19 +186,31 @@ def loss_table(analysis: Analysis) -> list[Table]:
 def fit_notes(target: Target, cov_type: str) -> list[str]:
     """Return the notes that apply to a fit, its warnings first."""
     analysis = target.analysis
-    notes: list[str | None] = [
-        *(caution.text for caution in design_cautions(target, cov_type)),
-        *cautions.fit_cautions(target, cov_type),
-        *cautions.model_cautions(analysis),
-        influence.concentration_note(target),
-        influence.rare_events_note(analysis),
-        *_design_notes(analysis),
+    notes = [
+        *warning_notes(target, cov_type),
+        *_design_notes(analysis, cov_type),
+        _RELATIVE if isinstance(target.estimand, Relative) else None,
         _procedure_note(analysis, cov_type),
     ]
     return [note for note in notes if note]
 
 
-def _design_notes(analysis: Analysis) -> list[str]:
+def warning_notes(target: Target, cov_type: str) -> list[str]:
+    """Return every note that casts doubt on a fit's numbers."""
+    found = [
+        *design_cautions(target, cov_type),
+        *cautions.fit_cautions(target, cov_type),
+        *cautions.model_cautions(target.analysis),
+    ]
+    notes = [
+        *(caution.text for caution in found),
+        influence.concentration_note(target),
+        influence.rare_events_note(target.analysis),
+    ]
+    return [note for note in notes if note]
+
+
+def _design_notes(analysis: Analysis, cov_type: str) -> list[str]:
     cells, noun, notes = analysis.cells, analysis.experiment.unit_noun, []
     if n_empty := int((analysis.experiment.losses.reasons == EMPTY_ROW).sum()):
         notes.append(f"Ignored {count(n_empty, 'empty row')}.")
@@ -192,6 +219,13 @@ def _design_notes(analysis: Analysis) -> list[str]:
         notes.append(
             f"With under {SMALL_CELL} {noun}s a stratum and arm, exact-small is "
             "conservative here; MatchedTuplesModel is exact for many small strata."
+        )
+    ratios = [place for place, e in enumerate(analysis.estimators) if e.is_ratio]
+    if ratios and not procedures.PROCEDURES[cov_type].is_naive:
+        notes.append(
+            f"Each arm's mean{' or'.join(map(analysis.where, ratios))} is a ratio of "
+            "weighted totals over all the assigned units, as cells are small or empty "
+            "or clusters differ in size. Differences between strata add to its error."
         )
     if are_large and not (analysis.is_stratified or analysis.is_clustered):
         notes.append(
@@ -217,6 +251,13 @@ def _procedure_note(analysis: Analysis, cov_type: str) -> str | None:
             "These errors are for the effect in the sample at hand. They are "
             "conservative for it, and too small for the effect in a population."
         )
+    return few_blocks_note(analysis, cov_type)
+
+
+def few_blocks_note(analysis: Analysis, cov_type: str) -> str | None:
+    """Point a large-sample fit to the small-sample ones, where it needs them."""
+    if cov_type in ("exact-small", "unordered", "finite-population"):
+        return None
     estimators = analysis.estimators
     if analysis.is_stratified:
         fewest = int(min(e.respondents.sum(axis=1).min() for e in estimators))

@@ -74,10 +74,23 @@ def effect_label(outcome: str, alpha: float, kind: str = "Effect") -> str:
     return f"{kind} on {outcome}, with {100 * (1 - alpha):g}% interval"
 
 
+def with_finite_limits(table: pd.DataFrame, ax: "Axes") -> pd.DataFrame:
+    """Let an unbounded interval run off the edge, which is set by the other limits."""
+    limits = table.filter(regex="_(lower|upper)$")
+    if not np.isinf(limits.to_numpy()).any():
+        return table
+    values = np.append(limits, [*table["coef"], 0])
+    low, high = (end(values[np.isfinite(values)]) for end in (np.min, np.max))
+    margin = (high - low) / 2 or 1
+    ax.set_xlim(low - margin, high + margin)
+    return table.assign(**limits.clip(low - 2 * margin, high + 2 * margin))
+
+
 def intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     """Draw a `compare` table: a row of intervals for each term."""
     terms, methods = (list(table.index.unique(level)) for level in (0, 1))
     ax = axes(ax, height=min(1.4 + 0.24 * len(table) + 0.1 * len(terms), 14))
+    table = with_finite_limits(table, ax)
     for place, method in enumerate(methods):
         rows = table.xs(method, level=1)
         verdicts = set(rows.get("validity", [])) - {"exact"}
@@ -159,6 +172,7 @@ def forest(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     """
     rows, terms = (list(table.index.unique(level)) for level in (0, 1))
     ax = axes(ax, height=min(1.3 + len(rows) * (0.2 + 0.16 * len(terms)), 20))
+    table = with_finite_limits(table, ax)
     for place, term in enumerate(terms):
         found = table.xs(term, level=1).reindex(rows)
         heights = staggered(len(rows), place, len(terms), 0.6)

@@ -8,12 +8,11 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
 
-from mtdesign._messages import warn
 from mtdesign._typing import Floats
 from mtdesign.data.tables.lookup import find_level
 from mtdesign.errors import FormulaError
 from mtdesign.inference import hypotheses
-from mtdesign.inference.cautions import ZERO_VARIANCE
+from mtdesign.inference.fieller import Fieller, interval_limits, nearest_null
 from mtdesign.inference.joint_choice import Restrictions
 from mtdesign.inference.joint_tests import JointBasis
 from mtdesign.inference.tails import critical_value, two_sided_pvalues
@@ -65,6 +64,25 @@ class Effects(ResultsWrapper, ABC):
         return None
 
     @property
+    def _fieller(self) -> Fieller | None:
+        """For relative effects, what their tests and intervals rest on."""
+        return None
+
+    def _tested_at(self, matrix: Floats, null: Floats) -> tuple[Floats, Floats]:
+        """Return the effects under a hypothesis, and the covariance that tests it."""
+        if self._fieller is None:
+            return self._estimates, self._covariance
+        values = nearest_null(self._estimates, self._covariance, matrix, null)
+        return values, self._fieller.covariance_at(values)
+
+    @property
+    def _statistics(self) -> Floats:
+        errors = self._errors
+        if self._fieller is not None:
+            errors = np.sqrt(np.diag(self._fieller.covariance_at(0 * errors)))
+        return hypotheses.studentize(self._estimates, errors)
+
+    @property
     def _variance_df(self) -> float:
         """The degrees of freedom of a t or F test, even where inference is normal."""
         return self.df_resid or float(self.nobs - len(self._names) - 1)
@@ -89,14 +107,13 @@ class Effects(ResultsWrapper, ABC):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each effect over its standard error."""
-        return self._series(hypotheses.studentize(self._estimates, self._errors))
+        """Each effect over its standard error; for a relative one, the difference's."""
+        return self._series(self._statistics)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for no effect."""
-        statistics = hypotheses.studentize(self._estimates, self._errors)
-        return self._series(two_sided_pvalues(statistics, self.df_resid))
+        return self._series(two_sided_pvalues(self._statistics, self.df_resid))
 
     def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
         """Return the covariance matrix of the effects, or of combinations of them.
@@ -141,8 +158,8 @@ class Effects(ResultsWrapper, ABC):
         DataFrame
             Lower limits in column 0 and upper limits in column 1.
         """
-        half = critical_value(alpha, self.df_resid) * self._errors
-        limits = np.column_stack([self._estimates - half, self._estimates + half])
+        critical = critical_value(alpha, self.df_resid)
+        limits = interval_limits(self._estimates, self._errors, self._fieller, critical)
         return pd.DataFrame(limits, index=list(self._names))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -185,9 +202,9 @@ class Effects(ResultsWrapper, ABC):
         statsmodels.stats.contrast.ContrastResults
         """
         matrix, null = hypotheses.restrictions(list(self._names), r_matrix)
-        errors = hypotheses.combined_errors(matrix, self._covariance)
-        if not errors.all():
-            warn(ZERO_VARIANCE.format("a tested combination"))
+        errors = hypotheses.row_errors(
+            matrix, null, lambda *row: self._tested_at(*row)[1]
+        )
         df = self.df_resid if use_t is None else self._variance_df if use_t else None
         return hypotheses.t_tests(matrix @ self._estimates, null, errors, df)
 
@@ -195,7 +212,9 @@ class Effects(ResultsWrapper, ABC):
         hypothesis = np.eye(len(self._names)) if r_matrix is None else r_matrix
         matrix, null = hypotheses.restrictions(list(self._names), hypothesis)
         gaps = matrix @ self._estimates - null
-        return Restrictions(gaps, matrix, self._covariance, self._basis)
+        values, covariance = self._tested_at(matrix, null)
+        basis = self._basis and self._basis.under(values)
+        return Restrictions(gaps, matrix, covariance, basis)
 
     def f_test(self, r_matrix: Any = None) -> Any:
         """Test linear restrictions jointly, in a way that holds with few blocks.

@@ -16,7 +16,7 @@ from mtdesign.errors import DesignError, FormulaError
 from mtdesign.inference import pooling_checks
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.bounds import lee_bounds
-from mtdesign.inference.cautions import covariate_cautions, fit_cautions
+from mtdesign.inference.cautions import fit_cautions, sample_cautions
 from mtdesign.inference.comparison import comparison
 from mtdesign.inference.contrasts import (
     Contrasts,
@@ -27,6 +27,7 @@ from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.estimands.estimand import Estimand
 from mtdesign.inference.estimands.quantiles import Quantiles, read_levels
 from mtdesign.inference.estimands.relative import Relative
+from mtdesign.inference.fieller import Fieller
 from mtdesign.inference.influence import leave_one_out
 from mtdesign.inference.joint_tests import JointBasis, joint_basis
 from mtdesign.inference.target import Target
@@ -93,6 +94,10 @@ class ExperimentResults(Effects):
     @cached_property
     def _basis(self) -> JointBasis | None:
         return joint_basis(self._target, self.cov_type)
+
+    @property
+    def _fieller(self) -> Fieller | None:
+        return self._target.estimate(self.cov_type).fieller
 
     @property
     def _variance_df(self) -> float:
@@ -237,19 +242,20 @@ class ExperimentResults(Effects):
                 "These results are already by subgroup. Combine the two columns into "
                 "one and call by() once."
             )
-        subgroups = read_subgroups(whole.experiment, column)
-        analysis = Analysis.of(
-            whole.experiment, whole.published, subgroups, whole.cells
-        )
-        for caution in covariate_cautions(analysis):
-            warn(caution)
+        experiment, subgroups = read_subgroups(whole.experiment, column)
+        cells = whole.cells if experiment is whole.experiment else None
+        analysis = Analysis.of(experiment, whole.published, subgroups, cells)
+        for caution in sample_cautions(analysis):
+            warn(*caution)
         return self._derive(analysis=analysis)
 
     def relative(self) -> "ExperimentResults":
         """Express each effect as a share of the reference mean: 0.1 is a lift of 10%.
 
-        The errors include that of the reference mean, which must be positive. For a
-        factor or a contrast it is the mean of the arms that are subtracted.
+        The reference mean must be positive. For a factor or a contrast it is the mean
+        of the arms that are subtracted. Tests and intervals are Fieller's, so `tvalues`
+        and `pvalues` are those of the difference, and an interval is not symmetric.
+        `bse` and `cov_params` are the delta method's.
 
         Returns
         -------
@@ -548,5 +554,5 @@ def fit_and_warn(
         raise FormulaError(f"use_t must be True, False or None, not {use_t!r}.")
     results = ExperimentResults(model, target, cov_type, use_t)
     for caution in fit_cautions(target, cov_type):
-        warn(caution)
+        warn(*caution)
     return results

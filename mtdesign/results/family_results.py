@@ -16,12 +16,11 @@ from mtdesign._messages import (
 )
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, FormulaError, InferenceWarning
 from mtdesign.inference import hypotheses
-from mtdesign.inference.cautions import ZERO_VARIANCE
 from mtdesign.inference.families.family import BY_DRAWS, METHODS, Family
 from mtdesign.inference.families.member import Member
-from mtdesign.inference.families.rows import member_rows, standardizers
+from mtdesign.inference.families.rows import standardizers, term_rows
 from mtdesign.inference.joint_choice import Restrictions
 from mtdesign.inference.randomization import draw_seed
 from mtdesign.reporting import plots
@@ -119,8 +118,8 @@ class FamilyResults:
 
     @property
     def tvalues(self) -> pd.Series:
-        """The effects over their standard errors."""
-        return self.params / self.bse.where(self.bse > 0)
+        """Each fit's statistics for no effect."""
+        return self._series(self._family.statistics)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -201,19 +200,28 @@ class FamilyResults:
 
     def _hypothesis(self, r_matrix: Any) -> tuple[Floats, Floats]:
         names = [f"{outcome}:{term}" for outcome, term in self._index]
-        given = np.eye(len(names)) if r_matrix is None else r_matrix
-        return hypotheses.restrictions(names, given)
+        if r_matrix is not None:
+            return hypotheses.restrictions(names, r_matrix)
+        testable = self._family.testable
+        if testable.any() and not testable.all():
+            warn(
+                f"The test leaves out {first_few(np.array(names)[~testable])}, whose "
+                "estimated variance is zero.",
+                InferenceWarning,
+            )
+        rows = np.eye(len(names))[testable | ~testable.any()]
+        return hypotheses.restrictions(names, rows)
 
     def _restrictions(self, r_matrix: Any) -> tuple[Restrictions, float | None]:
         """Narrow a hypothesis to the members that it uses, and give their df."""
         joined, (matrix, null) = self._family, self._hypothesis(r_matrix)
-        places = joined.involved(matrix)
+        places, values = joined.involved(matrix), joined.nearest_null(matrix, null)
         used = np.isin(joined.owners, places)
         restrictions = Restrictions(
             matrix @ joined.values - null,
             matrix[:, used],
-            joined.covariance[np.ix_(used, used)],
-            joined.basis(places),
+            joined.covariance_under(values)[np.ix_(used, used)],
+            joined.basis(places, values),
         )
         return restrictions, joined.df(places)
 
@@ -231,9 +239,11 @@ class FamilyResults:
         statsmodels.stats.contrast.ContrastResults
         """
         joined, (matrix, null) = self._family, self._hypothesis(r_matrix)
-        errors = hypotheses.combined_errors(matrix, joined.covariance)
-        if not errors.all():
-            warn(ZERO_VARIANCE.format("a tested combination"))
+        errors = hypotheses.row_errors(
+            matrix,
+            null,
+            lambda *row: joined.covariance_under(joined.nearest_null(*row)),
+        )
         df = joined.df(joined.involved(matrix))
         return hypotheses.t_tests(matrix @ joined.values, null, errors, df)
 
@@ -245,7 +255,8 @@ class FamilyResults:
         Parameters
         ----------
         r_matrix : str, array_like or tuple, optional
-            As in `t_test`. By default, that no outcome has any effect.
+            As in `t_test`. By default, that no outcome has any effect; a term whose
+            variance is zero is then left out, with a warning.
 
         Returns
         -------
@@ -295,15 +306,10 @@ class FamilyResults:
         -------
         DataFrame
             The columns of a fit's `summary_frame`, then `adjusted_pvalue`,
-            `control_mean` and `nobs`.
+            `control_mean` and `nobs`. For a relative effect the mean is its base.
         """
         limits = self.conf_int(alpha)
-        rows = [
-            row
-            for member in self._family.members
-            for row in member_rows(member)
-            for _ in member.target.contrasts.names
-        ]
+        rows = [row for member in self._family.members for row in term_rows(member)]
         columns = {"coef": self.params, "std_err": self.bse, "statistic": self.tvalues}
         return pd.DataFrame(columns).assign(
             pvalue=self.pvalues,

@@ -16,7 +16,7 @@ from mtdesign._messages import (
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Seed
 from mtdesign.data.tables.lookup import find_level, numbers_by_name
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, FormulaError, InferenceWarning
 from mtdesign.estimation.redraws.inversion import JointDraws
 from mtdesign.inference.randomization import (
     Drawing,
@@ -93,7 +93,7 @@ class RandomizationResult:
             )
         limits, reason = self._intervals(alpha)
         if reason:
-            warn(reason)
+            warn(reason, InferenceWarning)
         return limits
 
     @property

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+from mtdesign.inference.fieller import Fieller
 from mtdesign.inference.joint_tests import JointBasis
 from mtdesign.reporting.render import TextSummary, effects_table
 from mtdesign.results.effects import Effects
@@ -27,6 +28,7 @@ class SavedResults(Effects):
             source.nobs,
         )
         self._stored = source._basis, source._variance_df, source.summary()
+        self._stored_fieller = source._fieller
         for name in _AGGREGATES:
             if hasattr(source, name):
                 setattr(self, name, getattr(source, name))
@@ -34,6 +36,10 @@ class SavedResults(Effects):
     @property
     def _basis(self) -> JointBasis | None:
         return self._stored[0]
+
+    @property
+    def _fieller(self) -> Fieller | None:
+        return self._stored_fieller
 
     @property
     def _variance_df(self) -> float:

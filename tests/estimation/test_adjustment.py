@@ -22,7 +22,7 @@ from tests.experiments import (
 @pytest.mark.parametrize("block", [(1, 1), (1, 1, 1), (2, 1, 1)])
 def test_complete_blocks_give_the_fixed_effects_coefficient(block):
     data = experiment([block] * 25)
-    ours = fit(data, FORMULA + " + z + g + np.exp(v)")
+    ours = quietly(fit, data, FORMULA + " + z + g + np.exp(v)")
     theirs = smf.ols("y ~ C(arm) + z + g + np.exp(v) + C(block)", data).fit()
     assert_allclose(ours.params, theirs.params[ours.params.index], rtol=1e-10)
 

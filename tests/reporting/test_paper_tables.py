@@ -77,7 +77,7 @@ def test_subgroups_and_quantiles_get_rows_and_the_notes_tell_members_apart():
     assert frame["control_mean"].iloc[3] == pytest.approx(control.y.median(), abs=0.05)
     assert frame["control_mean"]["late"] == pytest.approx(control.y.mean())
     assert np.isnan(frame["arm 1", "coef"]["turned"])
-    for fact in ("1 (turned)", "took (late)", "z (lift)", "reference mean (lift)"):
+    for fact in ("1 (turned)", "took (late)", "z (lift)", "difference (lift)"):
         assert fact in table.extra_txt
 
 

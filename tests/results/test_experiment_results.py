@@ -142,7 +142,7 @@ def test_comparisons_are_computed_only_when_asked_for(monkeypatch):
 
 def test_pickles_with_all_it_can_do():
     def own(values):
-        return values**2
+        return np.tanh(values)
 
     data = experiment([(1, 1)] * 20, members=3)
     model = mt.ClusterPairsModel.from_formula(

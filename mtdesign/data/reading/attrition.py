@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import show
-from mtdesign._typing import Bools, Ints
+from mtdesign._typing import Bools
 from mtdesign.data.arms import Arms
 from mtdesign.data.experiment import Losses
 from mtdesign.data.options import Options
 from mtdesign.data.reading import composition
+from mtdesign.data.reading.outsiders import Outsiders
 from mtdesign.data.reading.roster import Roster, lay_out
 from mtdesign.data.reading.row_log import (
     BROKEN_BLOCK,
@@ -33,70 +34,128 @@ class Settled:
     losses: Losses
 
 
-def settle_units(
-    roster: Roster, arms: Arms, log: RowLog, frame: pd.DataFrame, options: Options
-) -> Settled:
-    """Apply the two policies, and refuse what is left if it cannot be analysed."""
+def lay_out_design(
+    roster: Roster, arms: Arms, options: Options, outsiders: Outsiders | None
+) -> Units:
+    """Lay out every unit that was randomized, whether or not it has a row."""
     noun = "unit" if roster.clusters is None else "cluster"
-    design, n_absent = _with_absent_units(roster, arms, options, noun)
-    respondents, observed = design.counts, None
-    if log.entries or n_absent:
-        observed = design.sums(log.kept[design.rows] * 1.0) > 0
-        respondents = design.count(observed)
+    design = _with_absent_units(roster, arms, options, noun)
+    return design if outsiders is None else outsiders.without_their_rows(design)
 
-    incomplete = _incomplete_blocks(design.counts, respondents, options)
-    lost = design.counts[:, :0] if observed is None else design.counts - respondents
-    assigned: Ints = design.counts.sum(axis=1)
+
+def blocks_to_drop(
+    design: Units, members: Bools | None, responded: Bools, options: Options
+) -> tuple[Bools, Bools]:
+    """Mark the blocks that one sample drops as incomplete, and then as broken.
+
+    Only its `members` decide, which like `responded` are rows of the frame.
+    """
+    observed = design.sums(responded[design.rows] * 1.0) > 0
+    respondents = design.count(observed)
+    incomplete = design.counts.min(axis=0) == 0
+    if options.stratified:
+        incomplete = (respondents.max(axis=0) > 0) & (respondents.min(axis=0) == 0)
+        incomplete &= options.incomplete == "drop"
+    if options.missing != "drop-block":
+        return incomplete, np.zeros_like(incomplete)
+    listed = (
+        design.n_rows if members is None else design.sums(members[design.rows] * 1.0)
+    )
+    lost = ((listed > 0) | design.absent) & ~observed
+    return incomplete, design.count(lost).any(axis=0) & ~incomplete
+
+
+def settle_units(
+    design: Units,
+    arms: Arms,
+    log: RowLog,
+    frame: pd.DataFrame,
+    options: Options,
+    members: Bools | None,
+) -> Settled:
+    """Apply the two policies. `members` marks the rows whose weight is not zero."""
+    no_blocks = np.zeros(design.counts.shape[1], dtype=bool)
+    n_absent = 0 if design.of_row is None else int(design.absent.sum())
+    is_whole = not (log.entries or n_absent) and design.outside is None
+    assigned, lost = design.counts, design.counts[:, :0]
+    incomplete = broken = no_blocks
+    if not (is_whole and members is None and design.counts.all()):
+        inside = (
+            np.ones(len(design), bool) if design.outside is None else ~design.outside
+        )
+        observed = design.sums(log.kept[design.rows] * 1.0) > 0
+        responded = log.kept if members is None else log.kept & members
+        incomplete, broken = blocks_to_drop(design, members, responded, options)
+        if options.incomplete == "drop":
+            incomplete |= ~assigned.all(axis=0) & design.count(observed).any(axis=0)
+        assigned = design.count(inside) * ~incomplete
+        lost = design.count(inside & ~observed) * ~incomplete
     if incomplete.any():
         log.drop_at(
             design.rows[design.per_row(incomplete[design.block])], INCOMPLETE_BLOCK
         )
-        lost = (design.counts - respondents) * ~incomplete
-        assigned = design.counts @ ~incomplete
-    broken, dropped = lost.sum(axis=0) > 0, incomplete
     if options.missing == "raise":
         _refuse_missing_values(log, frame, design, incomplete)
-    if options.missing == "drop-block" and broken.any():
+    if broken.any():
         log.drop_at(design.rows[design.per_row(broken[design.block])], BROKEN_BLOCK)
-        dropped = incomplete | broken
 
     units, in_analysis = design, None
-    if log.entries or n_absent:
-        units, in_analysis = _analysed_units(design, log, dropped, options, noun)
-        respondents = units.count(units.n_rows > 0)
-    if options.stratified:
-        composition.check_strata(respondents, units.block_labels, arms, noun)
-    else:
-        composition.check_matched(respondents, arms, noun)
+    if log.entries or not is_whole:
+        units, in_analysis = _analysed_units(design, log, incomplete | broken, options)
+    is_dropping = options.missing == "drop-block"
     losses = Losses(
         *log.table(),
-        assigned,
+        assigned.sum(axis=1),
         lost.sum(axis=1),
         n_absent,
-        int(broken.sum()),
+        int((broken if is_dropping else lost.any(axis=0)).sum()),
         design.block_labels[np.flatnonzero(incomplete)],
     )
     return Settled(design, units, in_analysis, losses)
 
 
+def check_settled(
+    settled: Settled, arms: Arms, options: Options, partial: bool
+) -> None:
+    """Refuse what is left, if it cannot be analysed.
+
+    A `partial` sample, one with outsiders, needs every arm only in the strata's design.
+    """
+    design, units = settled.design, settled.units
+    noun, respondents = _noun(design), units.counts
+    if units is not design:
+        respondents = units.count(units.n_rows > 0)
+    if not options.stratified:
+        composition.check_matched(respondents, arms, noun)
+    elif partial:
+        counts = design.counts[:, design.block_labels.isin(units.block_labels)]
+        composition.check_strata(counts, units.block_labels, arms, noun)
+    else:
+        composition.check_strata(respondents, units.block_labels, arms, noun)
+
+
+def _noun(design: Units) -> str:
+    return "unit" if design.clusters is None else "cluster"
+
+
 def _with_absent_units(
     roster: Roster, arms: Arms, options: Options, noun: str
-) -> tuple[Units, int]:
+) -> Units:
     """Lay out the design, with the lost units that incomplete blocks imply."""
     design, policy = lay_out(roster, arms), options.incomplete
     if design.counts.all():
-        return design, 0
+        return design
     composition.check_some_complete(design.counts, arms)
     # The size of a stratum's arms is not fixed, so nothing can be inferred there.
     if policy == "drop" or (options.stratified and policy != "raise"):
-        return design, 0
+        return design
     blocks, lacking = composition.name_incomplete(
         design.counts, design.block_labels, arms
     )
     problem = f"Block {blocks} lacks an arm ({lacking})"
     ways_out = (
-        "Pass incomplete='drop' to analyse the other blocks, or 'lost' to fill it up "
-        "to the commonest composition."
+        "Pass incomplete='drop' to analyse the other blocks, or 'lost' to fill every "
+        "short block up to the commonest composition."
     )
     if policy == "raise":
         raise DesignError(f"{problem}, which incomplete='raise' refuses. {ways_out}")
@@ -108,30 +167,21 @@ def _with_absent_units(
     absent, doubt = composition.absent_units(design.counts)
     if doubt and policy == "auto":
         if options.missing == "drop-block":
-            return design, 0
+            return design
         raise DesignError(
             f"{problem}, and it is unclear that a {noun} was lost: {doubt}. {ways_out} "
             f"Best of all, give each lost {noun} a row with a missing outcome."
         )
-    return lay_out(roster, arms, absent), int(absent.sum())
-
-
-def _incomplete_blocks(assigned: Ints, respondents: Ints, options: Options) -> Bools:
-    """Mark the blocks to leave out because they lack an arm."""
-    if not options.stratified:
-        return assigned.min(axis=0) == 0
-    if options.incomplete == "drop":
-        return (respondents.max(axis=0) > 0) & (respondents.min(axis=0) == 0)
-    return np.zeros(assigned.shape[1], dtype=bool)
+    return lay_out(roster, arms, absent)
 
 
 def _analysed_units(
-    design: Units, log: RowLog, dropped: Bools, options: Options, noun: str
+    design: Units, log: RowLog, dropped: Bools, options: Options
 ) -> tuple[Units, Bools | None]:
     rows = log.kept[design.rows]
     if not rows.any():
         raise DesignError(
-            f"No {noun} is left to analyse: every block has missing data. "
+            f"No {_noun(design)} is left to analyse: every block has missing data. "
             "Check the formula's columns, and use missing='drop'."
         )
     stays = ~dropped[design.block]

@@ -1,6 +1,6 @@
 """The one step from a parsed formula and a frame to an `Experiment`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +13,15 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import block_means
 from mtdesign.data.formulas.parsing import Formula, Term, parse_terms
 from mtdesign.data.options import Options
-from mtdesign.data.reading.attrition import settle_units
+from mtdesign.data.reading.attrition import (
+    Settled,
+    check_settled,
+    lay_out_design,
+    settle_units,
+)
+from mtdesign.data.reading.outsiders import Outsiders, Subset, find_outsiders
 from mtdesign.data.reading.roster import Roster, known_numbers, read_labels, read_roster
-from mtdesign.data.reading.row_log import RowLog
+from mtdesign.data.reading.row_log import INCOMPLETE_BLOCK, RowLog
 from mtdesign.data.reading.treatment import check_first_term, read_arms
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels
@@ -24,43 +30,143 @@ from mtdesign.errors import DataError, DesignError, FormulaError
 
 
 def build_experiment(
-    formula: Formula, evaluator: Evaluator, options: Options
+    formula: Formula,
+    evaluator: Evaluator,
+    options: Options,
+    subset: Subset | None = None,
 ) -> Experiment:
-    """Check the data once, and reduce them to the arrays that estimators need."""
+    """Check the data once, and reduce them to the arrays that estimators need.
+
+    With a `subset`, the evaluator is that of its rows.
+    """
     if options.estimand == "equal-weighted" and formula.size is not None:
         evaluator.inputs(formula.size)  # Unused, but a misspelling is still an error.
         formula = replace(formula, size=None)
     arms, roster, covariate_terms = _read_assignment(evaluator, formula, options)
     measured = [formula.outcome, formula.denominator, options.takeup, options.weights]
+    evaluator.declare_outcomes(measured[:2])
     needed = [code for code in measured if code is not None]
     needed[1:1] = [code for term in covariate_terms for code in term]
     gaps = [gap for code in needed for gap in evaluator.missing(code)]
     log = RowLog(len(evaluator.frame))
     roster = read_roster(evaluator, formula, arms, roster, gaps, log)
-    settled = settle_units(roster, arms, log, evaluator.frame, options)
-
-    rows = AnalysedRows(evaluator, settled.units, log.kept if log.entries else None)
-    covariates, names = rows.matrix(covariate_terms)
+    outsiders, by_response = _read_subset(
+        subset, formula, covariate_terms, options, roster
+    )
+    everyone = evaluator
+    if outsiders is not None:
+        everyone, roster = outsiders.subset.whole, outsiders.roster
+    design = lay_out_design(roster, arms, options, outsiders)
+    weights = _amounts(evaluator, options.weights, "weight")
+    members = None if weights is None or weights.all() else weights != 0
+    if members is not None and np.array_equal(members, log.kept):
+        by_response = True
     name = str(evaluator.plain_name(formula.outcome) or formula.outcome)
     if formula.denominator is not None:
         name = f"ratio({formula.outcome}, {formula.denominator})"
-    denominator = _amounts(evaluator, formula.denominator, "denominator")
-    return Experiment(
-        frame=evaluator.frame,
-        options=options,
-        arms=arms,
-        **vars(settled),
-        block_name=", ".join(formula.block),
-        cluster_name=None if formula.cluster is None else ", ".join(formula.cluster),
-        cluster_labels=None if roster.clusters is None else roster.clusters.levels,
-        outcome_name=name,
-        outcome=rows.numbers(formula.outcome, "outcome"),
-        covariate_names=names,
-        covariates=covariates,
-        denominator=None if denominator is None else denominator[settled.units.rows],
-        takeup=rows.numbers(options.takeup, "take-up") if options.takeup else None,
-        sampling_weights=_amounts(evaluator, options.weights, "weight"),
-        match_points=_match_points(evaluator, options.match_on, roster, settled.units),
+
+    def with_values(settled: Settled, log: RowLog) -> Experiment:
+        units = settled.units
+        rows = AnalysedRows(evaluator, units, log.kept if log.entries else None)
+        covariates, names = rows.matrix(covariate_terms)
+        denominator = _amounts(evaluator, formula.denominator, "denominator")
+        return Experiment(
+            frame=evaluator.frame,
+            options=options,
+            arms=arms,
+            **vars(settled),
+            block_name=", ".join(formula.block),
+            cluster_name=None
+            if formula.cluster is None
+            else ", ".join(formula.cluster),
+            cluster_labels=None if roster.clusters is None else roster.clusters.levels,
+            outcome_name=name,
+            outcome=rows.numbers(formula.outcome, "outcome"),
+            covariate_names=names,
+            covariates=covariates,
+            denominator=None if denominator is None else denominator[units.rows],
+            takeup=rows.numbers(options.takeup, "take-up") if options.takeup else None,
+            sampling_weights=weights,
+            match_points=_match_points(everyone, options.match_on, roster, units),
+            weights_undo_shares=_undo_shares(weights, design, options),
+            chosen_by_response=by_response,
+        )
+
+    first_log = log.copy()
+    settled = settle_units(design, arms, log, evaluator.frame, options, members)
+    check_settled(settled, arms, options, members is not None or outsiders is not None)
+    experiment = with_values(settled, log)
+    if len(log.entries) == len(first_log.entries):
+        return experiment
+    return replace(
+        experiment, before_drops=_before_drops(experiment, first_log, with_values)
+    )
+
+
+def _before_drops(
+    experiment: Experiment,
+    log: RowLog,
+    with_values: Callable[[Settled, RowLog], Experiment],
+) -> Experiment | None:
+    """Read the respondents of the blocks that were dropped for their losses, if any.
+
+    Bounds and subgroups need them, since those blocks were chosen by response.
+    """
+    design, options = experiment.design, experiment.options
+    lacking = design.rows[design.per_row(design.counts.min(axis=0)[design.block] == 0)]
+    log.drop_at(lacking, INCOMPLETE_BLOCK)
+    if log.kept.sum() == len(experiment.outcome):
+        return None
+    keeping = replace(options, missing="drop", incomplete="auto")
+    settled = settle_units(
+        design, experiment.arms, log, experiment.frame, keeping, None
+    )
+    return with_values(settled, log)
+
+
+def _read_subset(
+    subset: Subset | None,
+    formula: Formula,
+    covariates: list[Term],
+    options: Options,
+    members: Roster,
+) -> tuple[Outsiders | None, bool]:
+    """Return a subgroup's outsiders, and whether response chose the subset."""
+    if subset is None or subset.rows.all():
+        return None, False
+    if subset.reads_outcome(formula):
+        return None, True
+    hides_losses = subset.hides_losses(formula)
+    if hides_losses and options.missing == "drop-block":
+        return None, True
+    treatments = [c for term in formula.terms if term not in covariates for c in term]
+    factors = options.factors or ()
+    treatments += [factors] if isinstance(factors, str) else factors
+    outsiders = find_outsiders(subset, formula, [*dict.fromkeys(treatments)], members)
+    return outsiders, hides_losses
+
+
+def _undo_shares(weights: Floats | None, design: Units, options: Options) -> bool:
+    """Whether the weights are 1 / P(own arm), or those times each arm's P(arm).
+
+    Fixed effects are a regression, and take them as they are.
+    """
+    if weights is None or options.estimator == "fixed-effects":
+        return False
+    weights = weights[design.rows]
+    known = weights > 0
+    arm, block = (design.per_row(codes)[known] for codes in (design.arm, design.block))
+    shares, weights = design.counts / design.counts.sum(axis=0), weights[known]
+
+    def are_equal(values: Floats) -> bool:
+        return not len(values) or bool(np.ptp(values) <= 1e-5 * values.max())
+
+    if are_equal(weights):
+        return False
+    products = weights * shares[arm, block]
+    return are_equal(products) or (
+        np.ptp(shares, axis=1).any()
+        and all(are_equal(products[arm == place]) for place in range(len(shares)))
     )
 
 

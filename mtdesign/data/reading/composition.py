@@ -5,6 +5,7 @@ Counts are (arms, blocks), unless a function says otherwise.
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Ints
@@ -36,27 +37,53 @@ def check_some_complete(counts: Ints, arms: Arms) -> None:
     raise DesignError(_no_complete_block(arms, int(counts.sum(axis=0).max())))
 
 
+def commonest(counts: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the commonest composition as a column, and how many blocks have it.
+
+    A tie goes to the larger, since losses only shrink a block.
+    """
+    if (counts == counts[:, :1]).all():
+        return counts[:, :1], counts.shape[1]
+    kinds, first, frequency = np.unique(
+        counts, axis=1, return_index=True, return_counts=True
+    )
+    best = np.lexsort((-first, kinds.sum(axis=0), frequency))[-1]
+    return kinds[:, [best]], int(frequency[best])
+
+
 def absent_units(counts: Ints) -> tuple[Ints, str]:
     """Infer the units without a row, and say what casts doubt on that, if anything.
 
-    A block that lacks an arm is filled up to the commonest composition of the blocks
-    that hold every arm. A tie goes to the larger, since losses only shrink a block.
+    Every block that is short of the commonest complete composition is filled up to it.
+    To fill only those that lack an arm would weight the arms' losses differently.
     """
     complete = counts.all(axis=0)
-    whole = counts[:, complete]
-    common, n_common = whole[:, :1], whole.shape[1]
-    if (whole != common).any():
-        kinds, first, frequency = np.unique(
-            whole, axis=1, return_index=True, return_counts=True
-        )
-        best = np.lexsort((-first, kinds.sum(axis=0), frequency))[-1]
-        common, n_common = kinds[:, [best]], frequency[best]
+    common, n_common = commonest(counts[:, complete])
+    within = (counts - common).max(axis=0) <= 0
     doubt = ""
-    if n_common < _PLAIN_SHARE * whole.shape[1]:
+    if n_common < _PLAIN_SHARE * complete.sum():
         doubt = "the other blocks share no one composition"
-    elif (counts[:, ~complete] > common).any():
+    elif not within[~complete].all():
         doubt = "it has more units in another arm than the usual block has"
-    return np.maximum(common - counts, 0) * ~complete, doubt
+    elif _too_many_are_short(counts[:, within], common):
+        doubt = "so many blocks are short of the usual one that some may be by design"
+    return np.maximum(common - counts, 0) * (within | ~complete), doubt
+
+
+def _too_many_are_short(counts: Ints, common: Ints) -> bool:
+    """Whether blocks that hold every arm are short more often than losses explain.
+
+    At the rate of loss that they imply for an arm, more blocks would lack it whole, or
+    the other arms would have lost about as many.
+    """
+    n_blocks = counts.shape[1]
+    lost, assigned = (common - counts).sum(axis=1), n_blocks * common[:, 0]
+    is_short = ((counts > 0) & (counts < common)).any(axis=1)
+    emptied = special.bdtr(
+        (counts == 0).sum(axis=1), n_blocks, (lost / assigned) ** common[:, 0]
+    )
+    as_many = special.bdtrc(lost - 1, lost.sum(), assigned / assigned.sum())
+    return bool((is_short & (np.minimum(emptied, as_many) < 0.001)).any())
 
 
 def name_incomplete(counts: Ints, labels: pd.Index, arms: Arms) -> tuple[str, str]:

@@ -17,6 +17,11 @@ class RowLog:
         self.kept = np.ones(n_rows, dtype=bool)
         self.entries: list[tuple[Ints, str, str | None]] = []
 
+    def copy(self) -> "RowLog":
+        other = RowLog(0)
+        other.kept, other.entries = self.kept.copy(), list(self.entries)
+        return other
+
     def drop(self, rows: Bools, reason: str, column: str | None = None) -> None:
         if rows.any():
             leaving = np.flatnonzero(rows & self.kept)

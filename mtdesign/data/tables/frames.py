@@ -45,8 +45,11 @@ def _copies_on_write() -> bool:
 
 def take_subset(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> pd.DataFrame:
     """Keep the rows of `subset`: a mask, index labels or an expression. None is all."""
-    if subset is None:
-        return frame
+    return frame if subset is None else frame[subset_rows(frame, subset, eval_env)]
+
+
+def subset_rows(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> Bools:
+    """Mark the rows of `subset`."""
     if isinstance(subset, str):
         # Imported here because the evaluator finds its columns with this module.
         from mtdesign.data.formulas.evaluator import Evaluator
@@ -60,7 +63,7 @@ def take_subset(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> pd.Da
     mask = subset_mask(frame.index, subset)
     if not mask.any():
         raise DataError("subset= leaves no rows. Check its condition or labels.")
-    return frame[mask]
+    return mask
 
 
 def _from_polars(column: Any) -> Any:

@@ -64,8 +64,8 @@ def refit(problem: Problem, units: Ints) -> tuple[Floats, Floats]:
     cells, mass = estimator.cells, estimator.mass
     if problem.denominators is not None:
         denominators = move(problem.denominators, units)
-        mass = cells.arm_means(denominators)
-        ratios = ratio(cells.arm_means(totals), mass)
+        mass = estimator.arm_means(denominators)
+        ratios = ratio(estimator.arm_means(totals), mass)
         residuals = totals - cells.per_arm(ratios) * denominators
         totals = estimator.weighted(ratios)
         totals += residuals * cells.per_arm(ratio(estimator.mass, mass))

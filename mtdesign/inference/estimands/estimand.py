@@ -1,7 +1,7 @@
 """What every estimand gives: values, and the scores that carry their error."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from mtdesign._typing import Floats
@@ -13,12 +13,16 @@ from mtdesign.inference.procedures import Procedure
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
-    """Named values whose errors are those of `loadings` times the arm `means`."""
+    """Named values whose errors are those of `loadings` times the arm `means`.
+
+    Values that are shares of a base also have `on_base`: its loadings, over its value.
+    """
 
     names: tuple[str, ...]
     values: Floats
     means: ArmMeans
     loadings: Floats
+    on_base: Floats | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

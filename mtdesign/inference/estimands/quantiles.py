@@ -52,7 +52,7 @@ class Quantiles(Estimand):
         for window in self._windows(analysis):
             low, quantile, high = window.spread.quantiles(window.levels)
             below = 1.0 * (analysis.outcome[window.rows] <= quantile)
-            scores = analysis.row_shares[window.rows] @ below - below
+            scores = analysis.row_probabilities[window.rows] @ below - below
             slope = (high - low) / (2 * window.reach)
             outcomes[self.levels.index(window.level), window.rows] = (
                 quantile + slope * scores
@@ -82,9 +82,11 @@ class Quantiles(Estimand):
         unit = units.per_row(np.arange(len(units)))
         for place in range(len(analysis.samples) * len(labels)):
             rows = np.flatnonzero(
-                (analysis.row_arms == place) & (analysis.row_shares > 0)
+                (analysis.row_arms == place) & (analysis.row_shares != 0)
             )
-            spread = Distribution(analysis.outcome[rows], analysis.row_shares[rows])
+            spread = Distribution(
+                analysis.outcome[rows], analysis.row_probabilities[rows]
+            )
             sample, arm = divmod(place, len(labels))
             where = f"arm {show(labels[arm])}{analysis.where(sample)}"
             for level in self.levels:

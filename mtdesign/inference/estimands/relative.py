@@ -13,11 +13,11 @@ from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands.estimand import Estimand, Linearized
 from mtdesign.inference.procedures import Procedure
 
-# Under this many standard errors from zero, a base makes the ratio far from normal.
+# Under this many standard errors from zero, a base leaves the ratio poorly known.
 _FIRM_BASE = 5
 
 
-def _base_loadings(analysis: Analysis, contrasts: Contrasts) -> Floats:
+def base_loadings(analysis: Analysis, contrasts: Contrasts) -> Floats:
     """Return the weights of each contrast's base: the arms that it subtracts."""
     if not sums_to_zero(contrasts.weights).all():
         raise DesignError(
@@ -29,10 +29,9 @@ def _base_loadings(analysis: Analysis, contrasts: Contrasts) -> Floats:
 
 @dataclass(frozen=True)
 class Relative(Estimand):
-    """G_d / G_0 - 1, by the delta method on the arms' joint scores."""
+    """G_d / G_0 - 1. Its tests and intervals are Fieller's."""
 
     scale = "relative effect, as a share of the reference mean"
-    uses_t = True
 
     def linearize(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
@@ -41,14 +40,14 @@ class Relative(Estimand):
             procedure.solve(analysis, None),
             analysis.term_names(contrasts.names),
         )
-        on_base = _base_loadings(analysis, contrasts)
+        on_base = base_loadings(analysis, contrasts)
         on_effect = analysis.in_each_sample(contrasts.weights)
         base = means.combine(on_base)
         if (base <= analysis.noise).any():
             terms = first_few(np.array(names)[base <= analysis.noise])
             raise DesignError(
-                f"The reference mean of {terms} is not positive, so a relative effect "
-                "has no meaning. Report the difference."
+                f"The reference mean of {terms} is not positive, as when that arm has "
+                "no events, so a relative effect has no meaning. Report the difference."
             )
         values = means.combine(on_effect) / base
         shape = (*on_base.shape[:2], 1)
@@ -57,19 +56,37 @@ class Relative(Estimand):
         )
         if not means.identifies(on_base).all():
             loadings = on_base  # Block effects are silent on levels, and are refused.
-        return Linearized(names, values, means, loadings)
+        return Linearized(
+            names, values, means, loadings, on_base=on_base / base.reshape(shape)
+        )
 
     def cautions(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
     ) -> list[str]:
         means, on_base = (
             procedure.solve(analysis, None),
-            _base_loadings(analysis, contrasts),
+            base_loadings(analysis, contrasts),
         )
+        names, cautions = np.array(analysis.term_names(contrasts.names)), []
         errors = np.sqrt(np.diag(means.covariance(on_base)))
-        if (means.combine(on_base) >= _FIRM_BASE * errors).all():
-            return []
-        return [
-            f"A reference mean is within {_FIRM_BASE} standard errors of zero, so the "
-            "relative effect and its interval are unreliable. Report the difference."
-        ]
+        unclear = means.combine(on_base) < _FIRM_BASE * errors
+        if unclear.any():
+            cautions.append(
+                f"The reference mean of {first_few(names[unclear])} is within "
+                f"{_FIRM_BASE} standard errors of zero, so it is not clearly positive. "
+                "The relative effect is unreliable, and its interval is lopsided or "
+                "unbounded. Report the difference."
+            )
+        # The arms that a term compares with its base, in each sample.
+        any_events = np.bincount(
+            analysis.row_arms, abs(analysis.row_shares * analysis.experiment.outcome)
+        )
+        compared = (contrasts.weights > 0) @ any_events.reshape(len(on_base), -1).T
+        if (empty := compared.T.ravel() == 0).any():
+            cautions.append(
+                f"The arm compared in {first_few(names[empty])} has no events: its "
+                "outcome is always zero. The relative effect then has no standard "
+                "error and no interval, and its p-value, which is the difference's, is "
+                "unreliable. Report the difference."
+            )
+        return cautions

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mtdesign.inference.families.covariance import joint_covariance
 from mtdesign.inference.families.layout import Placement, place_members
 from mtdesign.inference.families.member import Member
 from mtdesign.inference.families.westfall_young import westfall_young
+from mtdesign.inference.fieller import nearest_null
 from mtdesign.inference.hypotheses import studentize
 from mtdesign.inference.joint_tests import JointBasis, joint_basis, small_sample_type
 from mtdesign.inference.tails import critical_value, two_sided_pvalues
@@ -59,9 +60,36 @@ class Family:
     def covariance(self) -> Floats:
         return joint_covariance([m.estimate for m in self.members], self.placements)
 
+    def covariance_under(self, null: Floats) -> Floats:
+        """Return the covariance that tests these values of the terms."""
+        if not self._has_shares:
+            return self.covariance
+        places = list(range(len(self.members)))
+        estimates = [member.estimate for member in self.members]
+        return joint_covariance(self._under(estimates, places, null), self.placements)
+
+    def _under(self, parts: list[Any], places: list[int], null: Floats) -> list[Any]:
+        pairs = zip(parts, places, strict=True)
+        return [part.under(null[self.owners == place]) for part, place in pairs]
+
+    @property
+    def _has_shares(self) -> bool:
+        return any(member.estimate.fieller is not None for member in self.members)
+
+    def nearest_null(self, matrix: Floats, null: Floats) -> Floats:
+        """Return the values of the terms at which a hypothesis is tested."""
+        if not self._has_shares:
+            return self.values
+        return nearest_null(self.values, self.covariance, matrix, null)
+
+    @cached_property
+    def statistics(self) -> Floats:
+        errors = np.concatenate([m.estimate.null_errors for m in self.members])
+        return studentize(self.values, errors)
+
     @cached_property
     def pvalues(self) -> Floats:
-        statistics = studentize(self.values, self.errors)
+        statistics = self.statistics
         return np.concatenate(
             [
                 two_sided_pvalues(statistics[self.owners == place], member.df)
@@ -70,13 +98,14 @@ class Family:
         )
 
     @property
-    def _testable(self) -> Bools:
+    def testable(self) -> Bools:
         """A term without variance has no p-value, and is no part of a correction."""
-        return self.errors > 0
+        return ~np.isnan(self.statistics)
 
     @property
     def _correlation(self) -> Floats:
-        covariance = self.covariance[np.ix_(self._testable, self._testable)]
+        covariance = self.covariance_under(0 * self.values)
+        covariance = covariance[np.ix_(self.testable, self.testable)]
         df = self.df(list(range(len(self.members))))
         return step_down.working_correlation(covariance, df)
 
@@ -85,9 +114,9 @@ class Family:
     ) -> Floats:
         if method == "westfall-young":
             return westfall_young(self.members, self.placements, n_draws, seed, advance)
-        adjusted, raw = self.pvalues.copy(), self.pvalues[self._testable]
+        adjusted, raw = self.pvalues.copy(), self.pvalues[self.testable]
         if len(raw):
-            adjusted[self._testable] = (
+            adjusted[self.testable] = (
                 step_down.romano_wolf(raw, self._correlation, n_draws, seed)
                 if method == "romano-wolf"
                 else _OF_PVALUES[method](raw)
@@ -95,15 +124,15 @@ class Family:
         return adjusted
 
     def simultaneous_level(self, alpha: float, n_draws: int, seed: int) -> float:
-        if not self._testable.any():
+        if not self.testable.any():
             return alpha
         return step_down.simultaneous_level(alpha, self._correlation, n_draws, seed)
 
     def limits(self, alpha: float) -> Floats:
         """Return each term's own interval at a level, as (terms, 2)."""
-        reach = np.array([critical_value(alpha, m.df) for m in self.members])
-        half = reach[self.owners] * self.errors
-        return np.column_stack([self.values - half, self.values + half])
+        return np.vstack(
+            [m.estimate.limits(critical_value(alpha, m.df)) for m in self.members]
+        )
 
     def involved(self, matrix: Floats) -> list[int]:
         """List the members whose terms some restrictions use."""
@@ -114,15 +143,18 @@ class Family:
         own = [self.members[place].df for place in places]
         return min((df for df in own if df is not None), default=None)
 
-    def basis(self, places: list[int]) -> JointBasis:
-        """Return the basis of joint tests on the terms of some members."""
+    def basis(self, places: list[int], null: Floats) -> JointBasis:
+        """Return the basis of a joint test, at `null`, on the terms of some members."""
         members = [self.members[place] for place in places]
-        bases = [cast(JointBasis, joint_basis(m.target, m.cov_type)) for m in members]
+        bases = [joint_basis(member.target, member.cov_type) for member in members]
+        bases = self._under(bases, places, null)
         if len(bases) == 1:
-            return bases[0]
+            return cast(JointBasis, bases[0])
         small = [m.target.estimate(small_sample_type(m.cov_type)) for m in members]
-        covariance = joint_covariance(small, [self.placements[i] for i in places])
-        return AcrossOutcomes.of(bases, covariance)
+        covariance = joint_covariance(
+            self._under(small, places, null), [self.placements[i] for i in places]
+        )
+        return AcrossOutcomes.of(cast(list[JointBasis], bases), covariance)
 
 
 def _check_procedures(members: list[Member]) -> None:

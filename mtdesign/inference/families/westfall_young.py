@@ -28,7 +28,7 @@ from mtdesign.inference.estimands.relative import Relative
 from mtdesign.inference.families.layout import Placement
 from mtdesign.inference.families.member import Member
 from mtdesign.inference.families.step_down import step_down
-from mtdesign.inference.randomization import redraw_form
+from mtdesign.inference.randomization import arm_totals, on_all_units, redraw_form
 
 # Columns that are refitted together. Their covariance grows with the square of this.
 _MAX_COLUMNS = 16
@@ -128,8 +128,7 @@ def _hypotheses(member: Member, placement: Placement) -> Iterator[_Hypothesis]:
 def _null_totals(analysis: Analysis, sample: int, contrast: Floats) -> Floats:
     """Return the units' totals, less what the null leaves free in the arms' means."""
     estimator = analysis.estimators[sample]
-    totals = analysis.samples[sample].totals(analysis.experiment.outcome)
-    bases = estimator.weight[0] if estimator.exposure is None else estimator.exposure
+    totals = analysis.totals(sample, analysis.experiment.outcome)
     means = analysis.scored(analysis.form()).values[sample]
     free = np.full(len(means), means[contrast != 0].mean())
     if np.count_nonzero(contrast) > 2:
@@ -137,7 +136,7 @@ def _null_totals(analysis: Analysis, sample: int, contrast: Floats) -> Floats:
         free = means - contrast * (contrast @ means) / (contrast @ contrast)
     if not estimator.ignores_level:
         free = free - free[contrast != 0].mean()
-    return totals - bases * analysis.cells.per_arm(free)
+    return totals - arm_totals(analysis, sample, free)
 
 
 def _problem(
@@ -149,7 +148,7 @@ def _problem(
 ) -> Problem:
     """Move a sample's estimator to the common cells, where the others weigh nothing."""
     analysis = member.analysis
-    own = analysis.estimators[sample]
+    own, column = on_all_units(analysis, sample, column[None])
     weight, values = placement.units(own.weight), np.vstack([column, own.covariates])
     is_padded = placement.cells.counts[:, placement.blocks].sum() > own.cells.n_units
     if analysis.is_stratified and is_padded:

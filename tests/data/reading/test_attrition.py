@@ -65,12 +65,21 @@ def test_a_lost_member_does_not_break_a_block():
     )
 
 
-def test_a_block_that_lacks_an_arm_is_filled_to_the_commonest_composition():
-    data = experiment([(2, 1, 1)] * 6 + [(1, 1, 1)] * 2)
-    data.loc[(data.block == 2) & (data.arm == 0), "y"] = np.nan
-    results = quietly(fit, data.dropna())
-    assert list(results.losses.lost) == [2, 0, 0]
-    assert_same(results, quietly(fit, data))
+@pytest.mark.parametrize("missing", ["drop", "drop-block"])
+def test_every_short_block_is_filled_to_the_commonest_composition(missing):
+    data = experiment([(2, 1, 1)] * 9)
+    controls = data.index[data.arm == 0]
+    data.loc[controls[[4, 5, 8, 15]], "y"] = np.nan
+    with pytest.warns(mt.AttritionWarning, match="4 absent units, 2 of them in blocks"):
+        results = fit(data.dropna(), cov_type="exact-small", missing=missing)
+    assert list(results.losses.lost) == [4, 0, 0]
+    assert_same(results, quietly(fit, data, cov_type="exact-small", missing=missing))
+
+
+def test_blocks_that_may_be_short_by_design_are_not_filled():
+    data = experiment([(2, 1)] * 150 + [(1, 1)] * 50).drop([0, 1, 2, 3, 400, 401])
+    with pytest.raises(mt.DesignError, match="some may be by design"):
+        fit(data)
 
 
 def test_raise():

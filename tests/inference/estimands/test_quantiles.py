@@ -46,9 +46,13 @@ def test_weights_count_as_repeated_rows(model):
     copies = data["size"] * np.where((data.block + data.arm) % 2, 2, 1)
     arms = [np.repeat(part.y, copies[part.index]) for _, part in data.groupby("arm")]
     expected = quantile(arms[1], LEVELS) - quantile(arms[0], LEVELS)
-    for formula, options in ((CLUSTERED, {}), (FORMULA, {"weights": "size"})):
-        results = fit(data, formula, model=model, **options).quantile_effects(LEVELS)
-        assert_allclose(results.params, expected)
+    results = fit(data, CLUSTERED, model=model).quantile_effects(LEVELS)
+    assert_allclose(results.params, expected)
+    # In strata, sampling weights are first evened out across the arms.
+    data["size"] = data.block + 1 if model is mt.StratifiedModel else data["size"]
+    weighted = fit(data, model=model, weights="size").quantile_effects(LEVELS)
+    results = fit(data, CLUSTERED, model=model).quantile_effects(LEVELS)
+    assert_allclose(weighted.params, results.params)
 
 
 def test_invariances_and_subgroups():

@@ -1,0 +1,239 @@
+"""What `subset=` leaves out: parts of the experiment, or a subgroup's outsiders.
+
+Whole blocks, arms and survey rounds leave an experiment that stands by itself. Any
+other subset is a subgroup. Its outsiders were randomized together with its members, so
+they stay in the design, as units without a row. Their outcomes are never used.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import collect_warnings
+from mtdesign._typing import Bools, Ints
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import Formula
+from mtdesign.data.reading.composition import commonest
+from mtdesign.data.reading.roster import Roster, read_labels
+from mtdesign.data.tables.frames import get_column
+from mtdesign.data.tables.labels import Labels, combine
+from mtdesign.data.tables.ranks import one_row_each
+from mtdesign.data.tables.values import distinct_values, is_missing
+from mtdesign.data.units import Units
+from mtdesign.errors import MtdesignError
+
+_MOST_ROUNDS = 24
+# Where each round samples other people, only its name tells a round from a subgroup.
+_ROUND_NAME = re.compile(
+    r"(survey|data)?_?(round|wave|period|visit|phase|time|year|post|after|baseline"
+    r"|midline|endline|follow_?up)_?(id|no|number|\d*)|survey",
+    re.I,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """The chosen `rows` of a frame, and an evaluator of the `whole` of it.
+
+    `code` is the expression that chose them, if one did.
+    """
+
+    whole: Evaluator
+    rows: Bools
+    code: str | None
+
+    def hides_losses(self, formula: Formula) -> bool:
+        """Whether the rows left out are just those that have no outcome."""
+        lacking = np.zeros(len(self.rows), dtype=bool)
+        for name in self.whole.inputs(formula.outcome):
+            lacking |= is_missing(get_column(self.whole.frame, name))
+        return np.array_equal(lacking, ~self.rows)
+
+    def reads_outcome(self, formula: Formula) -> bool:
+        """Whether the outcome chose the rows, so that they are no baseline subgroup."""
+        if self.code is None:
+            return self.hides_losses(formula)
+        read, own = (set(self.whole.inputs(c)) for c in (self.code, formula.outcome))
+        return bool(own & read) and (own <= read or self.hides_losses(formula))
+
+
+@dataclass(frozen=True, eq=False)
+class Outsiders:
+    """A subgroup's `subset`, and the `roster` of its members and outsiders."""
+
+    subset: Subset
+    roster: Roster
+
+    def without_their_rows(self, design: Units) -> Units:
+        """Turn a layout of the roster into one of the subset's rows."""
+        inside = self.subset.rows
+        members = design.select(np.ones(len(design), dtype=bool), inside[design.rows])
+        size = design.size
+        if size is not None:
+            size = size * members.n_rows / np.maximum(design.n_rows, 1)
+        return replace(
+            members,
+            rows=(np.cumsum(inside) - 1)[members.rows],
+            size=size,
+            outside=(design.n_rows > 0) & (members.n_rows == 0),
+        )
+
+
+def find_outsiders(
+    subset: Subset, formula: Formula, treatments: Sequence[str], members: Roster
+) -> Outsiders | None:
+    """Find the outsiders of a subset that is a subgroup; None for any other subset.
+
+    `members` is the roster of the subset's own rows.
+    """
+    try:
+        with collect_warnings():
+            rows = _Rows.read(subset, formula, treatments, members)
+    except MtdesignError:
+        # Labels that the subset leaves out because they cannot be read are no design's.
+        return None
+    for name, in_round in _possible_rounds(subset.whole.frame, rows.inside):
+        if rows.is_round(in_round, is_named=bool(_ROUND_NAME.fullmatch(str(name)))):
+            rows = replace(rows, listed=rows.listed & in_round)
+    if rows.is_round(rows.inside) or rows.is_design(rows.inside):
+        return None
+    return Outsiders(subset, rows.roster(members))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The labels of a whole frame's rows. Those `listed` belong to the design."""
+
+    inside: Bools
+    listed: Bools
+    blocks: Labels
+    arm: Ints
+    clusters: Labels | None
+
+    @classmethod
+    def read(
+        cls,
+        subset: Subset,
+        formula: Formula,
+        treatments: Sequence[str],
+        members: Roster,
+    ) -> "_Rows":
+        whole, inside = subset.whole, subset.rows.copy()
+        if members.present is not None:
+            inside[inside] = members.present
+        columns = [whole.labels(code, guess=False)[0] for code in treatments]
+        kinds = combine([Labels(*distinct_values(column)) for column in columns])
+        # An arm without members has no code, and so leaves the design.
+        codes = np.full(len(kinds) + 1, -1)
+        codes[kinds.codes[inside]] = members.arm[
+            slice(None) if members.clusters is None else members.clusters.codes
+        ]
+        arm, blocks = codes[kinds.codes], read_labels(whole, formula.block)
+        listed, clusters = (arm >= 0) & (blocks.codes >= 0), None
+        if formula.cluster is not None:
+            clusters = Labels(np.arange(len(inside)), whole.frame.index)
+            if formula.cluster:
+                clusters = read_labels(whole, formula.cluster)
+            listed &= clusters.codes >= 0
+            # A row that contradicts its cluster's members, as a baseline round coded
+            # "untreated" does, is no part of the assignment.
+            cell = arm * len(blocks) + blocks.codes
+            usual = np.zeros(len(clusters), dtype=np.intp)
+            for chosen in (listed, inside):
+                usual[clusters.codes[chosen]] = cell[chosen]
+            listed &= usual[clusters.codes] == cell
+        rows = cls(inside, listed, blocks, arm, clusters)
+        # A block without members that lacks an arm was never part of the experiment.
+        stays = rows._counts(listed).all(axis=0) | rows._counts(inside).any(axis=0)
+        return replace(rows, listed=listed & np.take(stays, blocks.codes))
+
+    def _counts(self, rows: Bools) -> Ints:
+        """Count the units that have some of these rows, as (arms, blocks)."""
+        places = np.flatnonzero(rows & self.listed)
+        if self.clusters is not None:
+            first = one_row_each(self.clusters.codes[places], len(self.clusters))
+            places = places[first[first >= 0]]
+        shape = int(self.arm.max()) + 1, len(self.blocks)
+        cell = self.arm[places] * shape[1] + self.blocks.codes[places]
+        return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
+
+    def _split(self, rows: Bools) -> tuple[Ints, Ints]:
+        """Count these rows and all rows, in each cluster, or else in each cell."""
+        if self.clusters is None:
+            return self._counts(rows), self._counts(self.listed)
+        kept, total = (
+            np.bincount(self.clusters.codes[chosen], minlength=len(self.clusters))
+            for chosen in (rows & self.listed, self.listed)
+        )
+        return kept[None], total[None]
+
+    def is_round(self, rows: Bools, is_named: bool = False) -> bool:
+        """Whether the other rows repeat the design that these rows have."""
+        kept, total = self._split(rows)
+        touched = kept.any(axis=0)
+        covers_most = 2 * touched.sum() >= total.any(axis=0).sum()
+        kept, total = kept[:, touched], total[:, touched]
+        if is_named and (kept < total).mean() >= 0.8:
+            return True
+        if self.clusters is not None:
+            usual, n_usual = commonest(kept / total)
+            return bool(covers_most and usual < 1 and n_usual >= 0.9 * kept.size)
+        complete = kept[:, kept.all(axis=0)]
+        if not complete.size:
+            return False
+        (usual, n_usual), (whole, n_whole) = commonest(complete), commonest(total)
+        repeats = whole.sum() // usual.sum()
+        # Rows missing from some rounds leave one round as regular as all together.
+        return bool(
+            repeats > 1 and (whole == repeats * usual).all() and n_usual >= n_whole
+        )
+
+    def is_design(self, rows: Bools) -> bool:
+        """Whether these rows are whole units that make up blocks by themselves."""
+        kept, total = self._split(rows)
+        if self.clusters is not None and ((kept > 0) & (kept < total)).any():
+            return False
+        kept, total = self._counts(rows), self._counts(self.listed)
+        kept, total = kept[:, kept.any(axis=0)], total[:, kept.any(axis=0)]
+        same_shares = (kept * total.sum(axis=0) == total * kept.sum(axis=0)).all()
+        return bool(kept.all() and (same_shares or (kept == kept[:, :1]).all()))
+
+    def roster(self, members: Roster) -> Roster:
+        blocks, arm = self.blocks.select(self.listed), self.arm[self.listed]
+        if self.clusters is None:
+            return Roster(self.listed, blocks, arm)
+        clusters, size = self.clusters.select(self.listed), None
+        if members.clusters is not None and members.size is not None:
+            size = np.full(len(clusters), np.nan)
+            size[clusters.codes[self.inside[self.listed]]] = members.size[
+                members.clusters.codes
+            ]
+        first = one_row_each(clusters.codes, len(clusters))
+        blocks = Labels(blocks.codes[first], blocks.levels)
+        return Roster(self.listed, blocks, arm[first], clusters, size)
+
+
+def _possible_rounds(frame: pd.DataFrame, inside: Bools) -> Iterator[tuple[Any, Bools]]:
+    """Yield each column of few values, with the rows at the members' values."""
+    index = frame.index
+    levels = [
+        pd.Series(index.get_level_values(place), name=name)
+        for place, name in enumerate(index.names)
+        if name is not None
+    ]
+    step = max(len(frame) // 500, 1)
+    for column in [*(column for _, column in frame.items()), *levels]:
+        try:
+            if len(distinct_values(column.iloc[::step])[1]) > _MOST_ROUNDS:
+                continue
+            codes, values = distinct_values(column)
+        except MtdesignError:  # Lists, which name no round.
+            continue
+        used = np.zeros(len(values) + 1, dtype=bool)
+        used[codes[inside]] = True
+        if not used[codes].all():
+            yield column.name, used[codes]

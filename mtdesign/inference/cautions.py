@@ -63,6 +63,11 @@ def sample_cautions(analysis: Analysis) -> list[Caution]:
                 f"Dropped {count(len(sample.dropped), *names)}{where}, for what those "
                 f"members lack: {first_few(sample.dropped)}."
             )
+            if analysis.experiment.losses.n_absent:
+                text += (
+                    " A lost unit without a row counts as a member of every subgroup. "
+                    "Give it a row with a missing outcome to keep more blocks."
+                )
             cautions.append(Caution(text, AttritionWarning))
         cautions += _unreliable(_weight_cautions(analysis, sample, estimator, where))
         if analysis.experiment.covariate_names:
@@ -248,7 +253,12 @@ def _leverage_cautions(
             continue
         values = experiment.covariates[column, sample.counted]
         deviations = values - values.mean()
-        if abs((deviations**3).mean()) > _SKEWED * deviations.std() ** 3:
+        # A rare indicator is skewed too, but is no measure of size.
+        is_indicator = np.isin(values, (values.min(), values.max())).all()
+        if (
+            not is_indicator
+            and abs((deviations**3).mean()) > _SKEWED * deviations.std() ** 3
+        ):
             name = experiment.covariate_names[column]
             remedy = "Adjust for its logarithm or its rank, or leave it out."
             if experiment.denominator is None and values.min() >= 0:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mtdesign._messages import arm_text, count
+from mtdesign.data.reading.composition import n_short_blocks
 from mtdesign.data.reading.row_log import EMPTY_ROW
 from mtdesign.data.weighting import Weighting
 from mtdesign.estimation.saturated import SaturatedAdjustment
@@ -219,6 +220,13 @@ def _design_notes(analysis: Analysis, cov_type: str) -> list[str]:
         notes.append(
             f"With under {SMALL_CELL} {noun}s a stratum and arm, exact-small is "
             "conservative here; MatchedTuplesModel is exact for many small strata."
+        )
+    is_mixed = not (analysis.is_stratified or cells.is_uniform)
+    if is_mixed and (n_short := n_short_blocks(cells.counts)):
+        notes.append(
+            f"The usual block has more {noun}s than {count(n_short, 'block')}, which "
+            f"the fit takes to be smaller by design. If {noun}s were lost, give each a "
+            "row with a missing outcome."
         )
     ratios = [place for place, e in enumerate(analysis.estimators) if e.is_ratio]
     if ratios and not procedures.PROCEDURES[cov_type].is_naive:

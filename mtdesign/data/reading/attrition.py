@@ -166,7 +166,9 @@ def _with_absent_units(
         )
     absent, doubt = composition.absent_units(design.counts)
     if doubt and policy == "auto":
-        if options.missing == "drop-block":
+        # Blocks that lack an arm go in any case, so only the other short ones matter.
+        is_dropping = options.missing == "drop-block"
+        if is_dropping and not composition.n_short_blocks(design.counts):
             return design
         raise DesignError(
             f"{problem}, and it is unclear that a {noun} was lost: {doubt}. {ways_out} "

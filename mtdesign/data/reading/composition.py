@@ -70,6 +70,16 @@ def absent_units(counts: Ints) -> tuple[Ints, str]:
     return np.maximum(common - counts, 0) * (within | ~complete), doubt
 
 
+def n_short_blocks(counts: Ints) -> int:
+    """Count the blocks that hold every arm, yet look as if they had lost a unit."""
+    complete = counts.all(axis=0)
+    common = commonest(counts[:, complete])[0]
+    within = (counts <= common).all(axis=0)
+    if _too_many_are_short(counts[:, within], common):
+        return 0
+    return int((complete & within & (counts < common).any(axis=0)).sum())
+
+
 def _too_many_are_short(counts: Ints, common: Ints) -> bool:
     """Whether blocks that hold every arm are short more often than losses explain.
 

@@ -4,7 +4,7 @@ A cell holds if, allowing for Monte Carlo error, its first effect has
 
 - bias under 0.15 of its spread;
 - `exact-small` intervals that cover 93% to 97.5% of the time, or at least 93% where
-  they are conservative by construction;
+  they are conservative by construction, and miss on neither side over 4.5%;
 - a spread at most 1.1 times the unadjusted fit's, which halves when the sample is four
   times as large;
 - with the other effects, an F test of size 2.5% to 7%;
@@ -30,6 +30,7 @@ import validity_families
 import validity_grid
 import validity_limits
 from common import print_header, print_row, workers
+from validity_field import FIELD
 from validity_grid import Trial
 from validity_hazards import HAZARDS
 from validity_schemes import SCHEMES
@@ -42,7 +43,8 @@ SCALES = (1, 4)
 SLACK = 3.5
 _DOUBT = re.compile("too (wide|narrow|small)|unreliable|biased|noisy|need not estimate")
 _MEASURES = (
-    *("error", "std_err", "covers", "rejects", "unadjusted", "ols", "warns"),
+    *("error", "std_err", "covers", "too_low", "too_high"),
+    *("rejects", "unadjusted", "ols", "warns"),
     *("default_std_err", "default_covers", "default_warns"),
 )
 
@@ -60,13 +62,21 @@ def _doubts(step):
 
 
 def _interval(trial, fit):
-    """Return the first effect's error, standard error and whether it is covered."""
+    """Return the first effect's error and standard error, and how its interval did."""
     truth = np.ravel(trial.truth)[0]
     if trial.is_bounded:
         row = fit.bounds().iloc[0]
-        return row.upper - truth, row.upper_se, row.ci_lower <= truth <= row.ci_upper
-    low, high = fit.conf_int().to_numpy()[0]
-    return fit.params.iloc[0] - truth, fit.bse.iloc[0], low <= truth <= high
+        value, std_err, low, high = row.upper, row.upper_se, row.ci_lower, row.ci_upper
+    else:
+        value, std_err = fit.params.iloc[0], fit.bse.iloc[0]
+        low, high = fit.conf_int().to_numpy()[0]
+    return {
+        "error": value - truth,
+        "std_err": std_err,
+        "covers": low <= truth <= high,
+        "too_low": high < truth,
+        "too_high": low > truth,
+    }
 
 
 def _estimate(trial, model, method):
@@ -82,7 +92,7 @@ def measure(make, rng, scale):
     trial = trial if isinstance(trial, Trial) else Trial(*trial)
     fit, warns = _doubts(lambda: trial.view(trial.model.fit(trial.method)))
     found = dict.fromkeys(_MEASURES, np.nan) | {"warns": warns or model_warns}
-    found["error"], found["std_err"], found["covers"] = _interval(trial, fit)
+    found |= _interval(trial, fit)
     if trial.is_bounded:
         return found
     if 1 < np.size(trial.truth) == len(fit.params):
@@ -94,7 +104,9 @@ def measure(make, rng, scale):
     found["ols"] = _estimate(trial, lambda: trial.model, "HC1")
     if trial.method == "exact-small" and trial.judges_default:
         default, warns = _doubts(lambda: trial.view(trial.model.fit()))
-        _, found["default_std_err"], found["default_covers"] = _interval(trial, default)
+        interval = _interval(trial, default)
+        found["default_std_err"] = interval["std_err"]
+        found["default_covers"] = interval["covers"]
         found["default_warns"] = warns or model_warns
     return found
 
@@ -148,6 +160,8 @@ def judge(draws, smaller=None, conservative=False):
         "bias / spread": np.nan if is_bounded else draws.error.mean() / spread,
         "std err / spread": np.sqrt((draws.std_err**2).mean()) / spread,
         "coverage": draws.covers.mean(),
+        "misses below": draws.too_low.mean(),
+        "misses above": draws.too_high.mean(),
         "over unadjusted": spread / draws.unadjusted.std(),
         "over OLS": spread / draws.ols.std(),
         "over smaller": np.nan if smaller is None else spread / smaller.error.std(),
@@ -166,6 +180,7 @@ def judge(draws, smaller=None, conservative=False):
     checks = {
         "bias": abs(figures["bias / spread"]) > 0.15 + slack,
         "coverage": _outside(draws.covers, 0.93, 1 if conservative else 0.975),
+        "one tail": any(_outside(draws[t], 0, 0.045) for t in ("too_low", "too_high")),
         "adjustment": figures["over unadjusted"] > 1.1 * (1 + slack * apart),
         "root n": figures["over smaller"] > 0.5 * (1 + slack),
         "joint size": _outside(draws.rejects, 0 if conservative else 0.025, 0.07),
@@ -188,13 +203,15 @@ def check(cell, n_draws):
 
 def all_cells(full=False):
     grid = {cell.name: cell for cell in validity_grid.cells(full)}
-    return HAZARDS | grid | {f"drawn: {name}": make for name, make in SCHEMES.items()}
+    field = {f"field: {name}": make for name, make in FIELD.items()}
+    drawn = {f"drawn: {name}": make for name, make in SCHEMES.items()}
+    return field | HAZARDS | grid | drawn
 
 
 def _text(column, value):
     if np.isnan(value):
         return ""
-    is_share = any(word in column for word in ("coverage", "size", "warned"))
+    is_share = any(word in column for word in ("coverage", "misses", "size", "warned"))
     return f"{value:.1%}" if is_share else f"{value:.2f}"
 
 

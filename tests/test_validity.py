@@ -15,6 +15,7 @@ SLICE = [
     "tuples: attrition + unequal shares",
     "7 arms in 8 blocks",
     "two treated a stratum",
+    "field: 12 strata of 50, nonresponse weights",
 ]
 
 
@@ -37,4 +38,4 @@ def test_a_cell_that_is_biased_and_does_not_shrink_fails(validity):
         return mt.MatchedTuplesModel(y, unit % 2, unit // 2), 0.5
 
     faults = validity.check(("wrong", make), 60)[1].faults
-    assert faults == ["bias", "coverage", "root n", "default"]
+    assert faults == ["bias", "coverage", "one tail", "root n", "default"]

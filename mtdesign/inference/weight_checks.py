@@ -40,7 +40,10 @@ def refuse_inverse_shares(cells: Cells, sample: Weighting, where: str) -> None:
     if cells.is_uniform or sample.experiment.sampling_weights is None:
         return
     inverse_shares = cells.per_cell(cells.block_sizes / cells.composition)
-    if _rises_with(cells, sample.sampling_weights, inverse_shares, 0.25):
+    # Nonresponse weights may rise too, but not once the cell's losses are taken off.
+    weights = sample.sampling_weights
+    net = weights * cells.per_cell(cells.cell_means(sample.response_rates))
+    if all(_rises_with(cells, w, inverse_shares, 0.25) for w in (weights, net)):
         raise DataError(
             f"The weights {show(sample.experiment.options.weights)} are higher{where} "
             "in the arms that have a smaller share of their block, as weights of "

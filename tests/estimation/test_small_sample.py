@@ -4,7 +4,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mtdesign as mt
-from tests.experiments import CLUSTERED, FORMULA, MIXED, experiment, fit, quietly, wide
+from tests.experiments import (
+    CLUSTERED,
+    FORMULA,
+    MIXED,
+    experiment,
+    fit,
+    quietly,
+    wide,
+)
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 2), (12, 2), (20, 3), (6, 8)])
@@ -114,3 +122,45 @@ def test_summary_points_to_the_remedies_under_50_blocks():
     )
     assert "exact-small" in few and "randomization_test" in few
     assert "exact-small" not in (many or "")
+
+
+@pytest.mark.parametrize(("n", "cov_type"), [(12, "unordered"), (5, "exact-small")])
+def test_unordered_pairs_give_the_paired_t_test(n, cov_type):
+    data = experiment([(1, 1)] * n)
+    control, treated = wide(data).T
+    theirs, ours = stats.ttest_rel(treated, control), fit(data, cov_type=cov_type)
+    assert_allclose([ours.tvalues.iloc[0], ours.pvalues.iloc[0]], theirs[:2])
+    assert ours.df_resid == pytest.approx(n - 1)
+
+
+def test_unordered_is_the_covariance_of_the_blocks_contrasts():
+    data = experiment([(2, 1, 1)] * 9)
+    means = wide(data)
+    expected = np.cov((means[:, 1:] - means[:, :1]).T) / 9
+    assert_allclose(fit(data, cov_type="unordered").cov_params(), expected)
+
+
+def test_a_subgroup_of_lone_members_gets_about_welchs_error():
+    data = experiment([(1, 1)] * 64)
+    # Four members of each arm, no two of them in one block or in neighbours.
+    data["g"] = ~((data.block % 8 == 0) & (data.arm == data.block // 8 % 2))
+    members = [arm.y for _, arm in data[~data.g].groupby("arm")]
+    welch = np.sqrt(sum(y.var() / len(y) for y in members))
+    results = fit(data, cov_type="exact-small").by("g")
+    assert results.bse.iloc[0] == pytest.approx(welch, rel=0.01)
+    assert results.df_resid <= 6
+
+
+@pytest.mark.slow
+def test_finite_population_errors_are_charged_for_slopes():
+    rng, unit, fits = np.random.default_rng(0), np.arange(60), []
+    for _ in range(600):
+        y, *covariates = rng.normal(size=(7, 60))
+        model = mt.MatchedTuplesModel(
+            y, unit % 2, unit // 2, covariates=np.transpose(covariates)
+        )
+        results = quietly(model.fit, "finite-population")
+        fits.append([results.params.iloc[0], results.bse.iloc[0] ** 2])
+    estimates, variances = np.transpose(fits)
+    # The ratio's Monte Carlo error is 0.03.
+    assert np.sqrt(variances.mean()) / estimates.std() == pytest.approx(1, abs=0.1)

@@ -170,3 +170,12 @@ def test_bad_input_is_refused():
     with pytest.raises(mt.DataError, match="1 lost unit with no row"):
         model(data.iloc[1:]).balance("z")
     assert model(data.iloc[1:]).balance("z", among="respondents").df == 1
+
+
+def test_a_model_of_arrays_refuses_covariates_whose_index_it_cannot_place():
+    data = experiment([(1, 1)] * 30).sort_values("y")
+    model = mt.MatchedTuplesModel(*(data[c].to_numpy() for c in ("y", "arm", "block")))
+    with pytest.raises(mt.DataError, match="reset_index"):
+        model.balance(data[["z"]])
+    table = model.balance(data[["z"]].reset_index(drop=True), n_resamples=99, rng=0)
+    assert_allclose(table.means.iloc[0], data.groupby("arm").z.mean())

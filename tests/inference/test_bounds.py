@@ -129,3 +129,12 @@ def test_refusals():
             step()
     with pytest.warns(mt.MtdesignWarning, match="do not adjust"):
         assert_allclose(bounds(data, FORMULA + " + z"), bounds(data))
+
+
+def test_a_stratum_that_lost_a_whole_arm_still_counts():
+    data = experiment([(3, 3)] * 60)
+    data.loc[(data.arm == 0) & (data.v < -0.25), "y"] = np.nan
+    assert data.y.isna().groupby([data.block, data.arm]).all().any()
+    strata = quietly(fit, data, model=mt.StratifiedModel, incomplete="drop")
+    columns = ["lower", "upper", "trimmed"]
+    assert_allclose(strata.bounds()[columns], quietly(fit, data).bounds()[columns])

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import mtdesign as mt
 from mtdesign.reporting.render import alike
-from tests.experiments import quietly
+from tests.experiments import FORMULA, experiment, quietly
 from tests.inference.families.outcomes import PAIRS, TRIPLES, fit, fits, outcomes
 
 AWKWARD = ["=1+1", "<b>R&D_50%</b>", r"[$\x^2{#}~"]
@@ -168,3 +168,29 @@ def test_the_example_writes_the_manuals_table(tmp_path, monkeypatch, capsys):
     assert all(line[:50] in printed for line in lines)
     written = {path.name for path in tmp_path.iterdir()}
     assert written == {"balance.tex", "attrition.csv", "main.tex", "effects.png"}
+
+
+def test_a_relative_contrast_stands_beside_its_own_base():
+    data = experiment([(1, 1, 1)] * 30).eval("y = y + 20")
+    results = mt.MatchedTuplesModel.from_formula(FORMULA, data).fit("exact-small")
+    row = (
+        mt.family([results.contrast({2: 1, 1: -1}).relative()]).summary_frame().iloc[0]
+    )
+    assert row["control_mean"] == pytest.approx(data.y[data.arm == 1].mean())
+
+
+def test_rows_of_no_weight_are_not_counted():
+    data = experiment([(1, 1)] * 60).eval("w = 1.0 * (v > -0.5)")
+    model = mt.MatchedTuplesModel.from_formula(FORMULA, data, weights="w")
+    assert (
+        mt.family([model.fit("exact-small")]).summary_frame().nobs.iloc[0]
+        == data.w.sum()
+    )
+
+
+def test_a_family_repeats_its_members_notes_and_tests_what_has_a_variance():
+    data = experiment([(1, 1)] * 60).eval("never = 0.0").eval("rare = 1.0 * (v > 1.5)")
+    y, never, rare = (quietly(fit, data, name) for name in ("y", "never", "rare"))
+    assert "rare: Events are rare" in mt.family([y, rare]).summary().extra_txt
+    tested = quietly(lambda: mt.family([y, never, rare]).f_test())
+    assert tested.pvalue == pytest.approx(mt.family([y, rare]).f_test().pvalue)

@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mtdesign as mt
+from tests.experiments import CLUSTERED, FORMULA, assert_same, experiment, fit, quietly
+
+
+def test_a_subgroup_keeps_the_shares_that_were_assigned():
+    data = experiment([(3, 1), (1, 1)] * 25)
+    chance = data.groupby(["block", "arm"]).y.transform("size") / data.groupby(
+        "block"
+    ).y.transform("size")
+    women = data.assign(w=1 / chance).query("g == 'f'")
+    means = [np.average(arm.y, weights=arm.w) for _, arm in women.groupby("arm")]
+    results = fit(data, subset="g == 'f'")
+    assert_allclose(results.arm_means, means, rtol=1e-10)
+    assert results.losses["lost"].sum() == 0
+    assert "a subgroup" in str(results.summary())
+
+
+@pytest.mark.parametrize("chosen", ["block < 12", "arm < 2"])
+def test_whole_blocks_and_arms_stand_alone(chosen):
+    data = experiment([(1, 1, 1), (2, 1, 1)] * 12)
+    assert_same(fit(data, subset=chosen), fit(data.query(chosen)))
+
+
+@pytest.mark.parametrize("formula", [FORMULA, CLUSTERED])
+@pytest.mark.parametrize("name", ["wave", "k"])
+def test_a_survey_round_stands_alone(formula, name):
+    last = experiment([(1, 1), (1, 2)] * 12, members=3 * (formula == CLUSTERED))
+    panel = pd.concat([last.assign(y=last.v, **{name: 1}), last.assign(**{name: 2})])
+    in_round = fit(panel, formula, "exact-small", subset=f"{name} == 2")
+    assert_same(in_round, fit(last, formula, "exact-small"))
+
+
+def test_a_subgroup_inside_a_round():
+    last = experiment([(1, 1), (1, 2)] * 25)
+    panel = pd.concat([last.assign(y=last.v, wave=1), last.assign(wave=2)])
+    inside = fit(panel, subset="(wave == 2) & (g == 'f')")
+    assert_same(inside, fit(last, subset="g == 'f'"))
+
+
+def test_a_subgroups_share_of_a_cluster_counts_its_lost_rows():
+    data = experiment([(1, 1)] * 30, members=8)
+    share = (data.g == "f").groupby(data.cluster).mean()
+    data.loc[(data.g == "m") & (data.v > 0) & (data.arm == 1), "y"] = np.nan
+    schools = data[data.g == "f"].groupby("cluster")[["y", "size", "arm"]].mean()
+    schools["a"] = schools["size"] * share
+    means = [np.average(arm.y, weights=arm.a) for _, arm in schools.groupby("arm")]
+    results = quietly(lambda: fit(data, CLUSTERED).by("g"))
+    assert results.params.iloc[0] == pytest.approx(means[1] - means[0], rel=1e-10)
+
+
+def test_a_subgroup_drops_a_block_only_for_its_own_losses():
+    data = experiment([(1, 1)] * 80, lost=0.15)
+    broken = data.block[data.y.isna() & (data.g == "f")]
+    means = data[~data.block.isin(broken) & (data.g == "f")].groupby("arm").y.mean()
+    results = quietly(lambda: fit(data, missing="drop-block").by("g"))
+    assert results.params.iloc[0] == pytest.approx(means[1] - means[0], rel=1e-10)
+
+
+def test_short_blocks_are_not_kept_while_others_are_dropped():
+    data = experiment([(1, 3)] * 24, lost=0.2).dropna()
+    with pytest.raises(mt.DesignError, match="unclear that a unit was lost"):
+        fit(data, missing="drop-block")

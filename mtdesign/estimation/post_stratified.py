@@ -28,6 +28,8 @@ from mtdesign.estimation.sums import ratio
 
 # In a smaller cell of unequal weights, even the jackknifed mean is notably biased.
 SMALLEST_WEIGHTED_CELL = 5
+# A few such cells do less harm than a change of estimator that hangs on their losses.
+_MOST_IN_SMALL_CELLS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +42,13 @@ class PostStratified(Estimator):
 
     @staticmethod
     def suits(cells: Cells, weight: Floats) -> bool:
-        """Whether every cell is large enough, or else has equal weights."""
-        spread = cells.cell_means(abs(cells.deviations(weight)))
-        are_equal = spread <= 1e-9 * cells.cell_means(weight)
-        return bool((are_equal | (cells.counts >= SMALLEST_WEIGHTED_CELL)).all())
+        """Whether small cells of unequal weights stand for little of the sample."""
+        means = cells.cell_means(weight)
+        is_unequal = cells.cell_means(abs(cells.deviations(weight))) > 1e-9 * means
+        is_small = is_unequal & (cells.counts < SMALLEST_WEIGHTED_CELL)
+        strata = cells.cell_sums(weight).sum(axis=0)
+        share = np.average(is_small.mean(axis=0), weights=strata)
+        return bool(share <= _MOST_IN_SMALL_CELLS)
 
     def unadjusted(self) -> Estimator:
         return PostStratified(

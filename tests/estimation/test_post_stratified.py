@@ -113,3 +113,9 @@ def test_nonresponse_weights_are_not_taken_for_inverse_shares():
     seen = data.assign(w=data.w * np.where(is_small_arm, 3, 1)).dropna()
     means = [np.average(arm.y, weights=arm.w) for _, arm in seen.groupby("arm")]
     assert_allclose(quietly(in_strata, data, weights="w").arm_means, means)
+
+
+def test_one_small_cell_does_not_change_the_estimator():
+    data = weighted([*STRATA, (3, 12)])
+    effect = in_strata(data, weights="w").params.iloc[0]
+    assert effect == pytest.approx(literal_effect(data), rel=1e-10)

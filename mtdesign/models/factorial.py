@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from mtdesign.data.options import Options
 from mtdesign.models.base import Model
-from mtdesign.models.option_docs import with_options
+from mtdesign.models.option_docs import checks_keywords, with_options
 
 
 class FactorialBlocked(Model):
@@ -39,6 +39,7 @@ class FactorialBlocked(Model):
 
     _title = "Blocked Factorial Results"
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
@@ -59,6 +60,7 @@ class FactorialBlocked(Model):
         self._from_arrays(locals())
 
     @classmethod
+    @checks_keywords
     @with_options
     def from_formula(
         cls,

@@ -1,15 +1,46 @@
-"""The help text of the models' options, written once for all their signatures."""
+"""The models' options, described and checked once for all their signatures."""
 
+import functools
 import inspect
 import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+
+from mtdesign._messages import suggestion
+from mtdesign.errors import FormulaError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+
+class OptionError(FormulaError, TypeError):
+    """A keyword that a model does not take, for which Python raises a TypeError."""
+
+
+# Where an option belongs, for a user who passes it to a call that lacks it.
+_HOMES = {
+    "slopes": "It belongs to StratifiedModel; matched blocks share one slope for each "
+    "covariate.",
+    "estimator": "It belongs to StratifiedModel. In matched blocks, fit('FE-HC1') "
+    "gives the regression with block effects.",
+    "factors": "It belongs to FactorialBlocked, and to StratifiedModel.from_formula.",
+    "treatment": "Use from_formula of MatchedTuplesModel or StratifiedModel; a "
+    "factorial names its treatments with factors=[...].",
+    "match_on": "It belongs to the matched models, since strata have no neighbours.",
+    "adjustment": "It belongs to the matched models that have covariates.",
+    "takeup": "It belongs to from_formula, and needs two arms.",
+    "cov_type": "Pass it to fit().",
+    "use_t": "Pass it to fit().",
+    "cluster": "Write cluster(...) in a formula, or pass clusters= beside arrays.",
+    "block": "Write block(...) in a formula, or pass blocks= beside arrays.",
+}
+
 _ENTRIES = {
     "data": ("DataFrame", "A pandas or polars frame. It is not changed."),
-    "treatment": ("str, optional", "The treatment's term, if it is not the first."),
+    "treatment": (
+        "str or list of str, optional",
+        "The treatment's term, if it is not the first; or a 0/1 term for each arm, as "
+        'in ["cash", "kind"].',
+    ),
     "factors": (
         "list of str, optional",
         "The factors of a 2^K factorial, so that the other terms are covariates.",
@@ -82,3 +113,29 @@ def with_options(function: F) -> F:
     text = inspect.cleandoc(function.__doc__ or "")
     function.__doc__ = text.replace("{options}", "\n".join(lines))
     return function
+
+
+def checks_keywords(method: F) -> F:
+    """Refuse a keyword that a constructor lacks, and say where it belongs."""
+    known = list(inspect.signature(method).parameters)[1:]
+
+    @functools.wraps(method)
+    def checked(owner: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name not in known:
+                is_class = isinstance(owner, type)
+                call = (
+                    f"{owner.__name__}.{method.__name__}"
+                    if is_class
+                    else type(owner).__name__
+                )
+                advice = (
+                    f" {_HOMES[name]}" if name in _HOMES else suggestion(name, known)
+                )
+                raise OptionError(
+                    f"{call}() got an unexpected keyword argument {name!r}."
+                    + (advice or f" It takes {', '.join(known)}.")
+                )
+        return method(owner, *arguments, **keywords)
+
+    return cast(F, checked)

@@ -7,7 +7,7 @@ from typing import Any, Self
 from mtdesign.data.options import Options
 from mtdesign.errors import FormulaError
 from mtdesign.models.base import Model
-from mtdesign.models.option_docs import with_options
+from mtdesign.models.option_docs import checks_keywords, with_options
 
 
 class StratifiedModel(Model):
@@ -37,6 +37,7 @@ class StratifiedModel(Model):
 
     _title = "Stratified Experiment Results"
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
@@ -58,6 +59,7 @@ class StratifiedModel(Model):
         self._from_arrays(locals())
 
     @classmethod
+    @checks_keywords
     @with_options
     def from_formula(
         cls,
@@ -66,7 +68,7 @@ class StratifiedModel(Model):
         *,
         estimator: str = "saturated",
         slopes: str = "auto",
-        treatment: str | None = None,
+        treatment: str | Sequence[str] | None = None,
         factors: Sequence[str] | None = None,
         control: Any = None,
         missing: str = "drop",

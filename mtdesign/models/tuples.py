@@ -8,7 +8,7 @@ from mtdesign.data.formulas.parsing import Formula
 from mtdesign.data.tables.frames import as_frame, take_subset
 from mtdesign.data.tables.wide import stack_wide
 from mtdesign.models.base import Model
-from mtdesign.models.option_docs import with_options
+from mtdesign.models.option_docs import checks_keywords, with_options
 
 
 class MatchedTuplesModel(Model):
@@ -40,6 +40,7 @@ class MatchedTuplesModel(Model):
 
     _title = "Matched Tuples Results"
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
@@ -61,13 +62,14 @@ class MatchedTuplesModel(Model):
         self._from_arrays(locals())
 
     @classmethod
+    @checks_keywords
     @with_options
     def from_formula(
         cls,
         formula: str,
         data: Any,
         *,
-        treatment: str | None = None,
+        treatment: str | Sequence[str] | None = None,
         control: Any = None,
         missing: str = "drop",
         incomplete: str = "auto",
@@ -97,6 +99,7 @@ class MatchedTuplesModel(Model):
         return cls._from_formula(locals())
 
     @classmethod
+    @checks_keywords
     @with_options
     def from_wide(
         cls,

@@ -1,6 +1,7 @@
 """The treatment's arms, and the effects that a fit reports by default."""
 
 import ast
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.expressions import Categorized
 from mtdesign.data.formulas.parsing import Term, parse_expression
+from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels, as_text, label_text, ordered_labels
 from mtdesign.data.tables.lookup import find_level
 from mtdesign.data.tables.values import (
@@ -27,6 +29,8 @@ from mtdesign.errors import DataError, DesignError, FormulaError
 
 # The covariance of the arm means is a dense matrix with a row for each.
 MAX_ARMS = 2048
+_ANSWERS = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
+_CONTROL_WORD = re.compile(r"control|ctrl|placebo|none|(?<!\d)0$", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,8 @@ class Arms:
     """The arms in order, and the default effects as weights on their means.
 
     In a factorial, `labels` is a MultiIndex of every combination: the first factor
-    varies slowest, and its low level comes first.
+    varies slowest, and its low level comes first. `dummies` names the 0/1 terms that
+    gave the arms, where there was one for each.
     """
 
     name: str
@@ -43,6 +48,7 @@ class Arms:
     effect_names: tuple[str, ...]
     effects: Floats
     factors: tuple[str, ...] = ()
+    dummies: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -51,6 +57,18 @@ class Arms:
         if len(self.factors) == 1 and not isinstance(label, tuple):
             label = (label,)
         return find_level(label, self.labels.tolist(), f"an arm of {show(self.name)}")
+
+    @property
+    def note(self) -> str | None:
+        """Say how dummies were read, if the arms came from them."""
+        if not self.dummies:
+            return None
+        reference = self.labels[self.reference]
+        return (
+            f"The dummies {first_few(self.dummies, 8)} are read as the arms of one "
+            f"treatment, not as covariates. Each effect is against {show(reference)}"
+            + ("." if reference in self.dummies else ", the rows where all are 0.")
+        )
 
     def signs(self) -> Floats:
         """Return each factor's level in each arm as -1 or 1, as (factors, arms)."""
@@ -66,14 +84,94 @@ def read_treatment(evaluator: Evaluator, code: str, control: Any) -> tuple[Arms,
     """Read one treatment term. Returns the arms and each row's code, -1 if missing."""
     labels, reference, is_dummy = _read_levels(evaluator, code, control)
     levels = labels.levels.tolist()
-    others = [place for place in range(len(levels)) if place != reference]
-    effects = np.eye(len(levels))[others]
-    effects[:, reference] = -1
+    others, effects = _against(reference, len(levels))
     names = (code,) if is_dummy else tuple(f"{code}[T.{levels[i]}]" for i in others)
     name = _display_name(evaluator, code)
     return Arms(
         name, labels.levels.rename(name), reference, names, effects
     ), labels.codes
+
+
+def _against(reference: int, n_arms: int) -> tuple[list[int], Floats]:
+    """Return the other arms, and the weights that compare each with the reference."""
+    others = [place for place in range(n_arms) if place != reference]
+    effects = np.eye(n_arms)[others]
+    effects[:, reference] = -1
+    return others, effects
+
+
+def as_dummy(column: pd.Series | None) -> Floats | None:
+    """Read 0 and 1, or no and yes, with NaN for gaps. Any other column gives None."""
+    if column is None:
+        return None
+    if is_numeric(column):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        codes, levels = distinct_values(column)
+        if len(levels) > 6:
+            return None
+        read = [_ANSWERS.get(str(v).strip().lower(), parse_number(v)) for v in levels]
+        if None in read:
+            return None
+        values = np.array([*read, np.nan])[codes]
+    return values if ((values == 0) | (values == 1) | np.isnan(values)).all() else None
+
+
+def dummy_codes(dummies: list[Floats]) -> Ints:
+    """Number the dummy that is 1 from 1. Without one, give 0, or -1 if one is blank."""
+    codes = np.where(np.isnan(np.sum(dummies, axis=0)), -1, 0)
+    for place, values in enumerate(dummies, start=1):
+        codes[values == 1] = place
+    return codes
+
+
+def read_dummies(
+    evaluator: Evaluator, terms: list[str], control: Any
+) -> tuple[Arms, Ints]:
+    """Read a 0/1 term for each arm. The rows where all are 0 are one more arm."""
+    names = [_display_name(evaluator, code) for code in terms]
+    dummies = [_checked_dummy(evaluator, code) for code in terms]
+    is_on = np.equal(dummies, 1)
+    if (shared := is_on.sum(axis=0) > 1).any():
+        both = np.array(names)[is_on[:, shared.argmax()]]
+        raise DesignError(
+            f"The dummies {first_few(both)} are 1 together in "
+            f"{name_rows(evaluator.frame, shared)}, but a unit has one arm. Correct "
+            "them, or for crossed treatments use FactorialBlocked, as in "
+            f"'y ~ {both[0]} * {both[1]} + block(...)'."
+        )
+    codes, labels, reference = dummy_codes(dummies), list(names), 0
+    if (codes == 0).any():
+        free = (name for name in ("control", "none") if name not in names)
+        labels.insert(0, next(free, "all 0"))
+    else:
+        # Every arm has a dummy. Failing a telling name, Stata omits the last.
+        codes = np.maximum(codes - 1, -1)
+        named = [i for i, name in enumerate(names) if _CONTROL_WORD.search(name)]
+        reference = named[0] if len(named) == 1 else len(names) - 1
+    if control is not None and parse_number(control) != 0:
+        reference = find_level(control, labels, "an arm of the dummies")
+    others, effects = _against(reference, len(labels))
+    effect_names = tuple(labels[place] for place in others)
+    index = pd.Index(labels, name="arm")
+    return Arms("arm", index, reference, effect_names, effects, (), tuple(names)), codes
+
+
+def _checked_dummy(evaluator: Evaluator, code: str) -> Floats:
+    column = evaluator.labels(code, guess=False)[0]
+    values = as_dummy(column)
+    if values is None:
+        raise DataError(
+            f"In a list, treatment= takes a 0/1 dummy for each arm, and {show(code)} "
+            f"holds {first_few(distinct_values(column)[1])}. Recode it, or name one "
+            "column that holds all the arms."
+        )
+    if not (values == 1).any():
+        raise DesignError(
+            f"The dummy {show(code)} is 1 in no row, so its arm is empty. Leave it out "
+            "of the formula and of treatment=, or check any filter."
+        )
+    return values
 
 
 def read_factors(

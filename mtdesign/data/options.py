@@ -20,10 +20,11 @@ CHOICES = {
 class Options:
     """What the user said about how to read and fit the data.
 
-    The last two fields come from the model's class.
+    `factorial` and `stratified` come from the model's class. `is_drawn` says that
+    `randomize` made the design, so that nothing need be guessed about it.
     """
 
-    treatment: str | None = None
+    treatment: str | Sequence[str] | None = None
     control: Any = None
     factors: Sequence[str] | None = None
     missing: str = "drop"
@@ -37,6 +38,7 @@ class Options:
     weights: str | None = None
     factorial: bool = False
     stratified: bool = False
+    is_drawn: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -1,4 +1,7 @@
-"""The check that a formula's first term, not a later one, is what was randomized."""
+"""What the blocks show of the terms that were randomized.
+
+A later term may be the treatment in the first one's place, or a further arm's dummy.
+"""
 
 import re
 from dataclasses import dataclass
@@ -8,19 +11,22 @@ import pandas as pd
 from scipy import special
 
 from mtdesign._messages import show, warn
-from mtdesign._typing import Ints
-from mtdesign.data.arms import Arms
+from mtdesign._typing import Floats, Ints
+from mtdesign.data.arms import Arms, as_dummy, dummy_codes
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import Formula
+from mtdesign.data.reading.roster import read_labels
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.tables.ranks import one_row_each
 from mtdesign.data.tables.values import distinct_values
-from mtdesign.errors import FormulaError
+from mtdesign.errors import DesignWarning, FormulaError
 
 _MOST_LEVELS = 16
 _ENOUGH_BLOCKS = 2000
 _ARM_WORD = re.compile(r"\b(t|arm|trt|treat|treated|treatment|assigned)\b", re.I)
 _ARM_LABELS = {"control", "placebo", "treated", "treatment"}
+# Names such as t2, treat_cash and arm_kind, as tabulate and get_dummies make them.
+_DUMMY_NAME = re.compile(r"_?I?(t(?=_?\d)|arm|trt|treat(?:ment)?)(?:_\w+|\d+)", re.I)
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,90 @@ def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -
     ):
         raise FormulaError(problem)
     if is_sure:
-        warn(problem)
+        warn(problem, DesignWarning)
+
+
+def find_arm_dummies(evaluator: Evaluator, formula: Formula) -> list[str]:
+    """Return the first term and the later ones that are, beyond doubt, other arms.
+
+    They are 0/1, exclude each other, and were assigned within the blocks. Without such
+    later terms the list is empty.
+    """
+    dummies = _exclusive_dummies(evaluator, formula) if formula.block else {}
+    if len(dummies) < 2:
+        return []
+    blocks = read_labels(evaluator, formula.block).codes
+    arm = dummy_codes(list(dummies.values()))
+    rows = np.flatnonzero((blocks >= 0) & (blocks < _ENOUGH_BLOCKS) & (arm >= 0))
+    unit, leader = _units(evaluator, formula, rows)
+    first, *later = dummies
+    found = [first]
+    for place, code in enumerate(later, start=2):
+        is_on = arm[rows] == place
+        if len(rows) and (is_on[leader][unit] == is_on).all():
+            rest = leader[arm[rows[leader]] != 1]
+            are_named = _are_named_as_arms(first, code)
+            found += [code] * _was_assigned(blocks[rows[rest]], is_on[rest], are_named)
+    # A gap in a covariate loses a row, but a gap in an arm would be an error.
+    is_unknown = dummy_codes([dummies[code] for code in found]) < 0
+    if len(found) < 2 or (is_unknown & ~np.isnan(dummies[first])).any():
+        return []
+    return found
+
+
+def _exclusive_dummies(evaluator: Evaluator, formula: Formula) -> dict[str, Floats]:
+    """Return a first 0/1 term, and later ones that are never 1 beside an earlier."""
+    codes = [term[0] for term in formula.terms if len(term) == 1]
+    if len(codes) < 2 or len(formula.terms[0]) > 1:
+        return {}
+    # The first rows rule out nearly every covariate.
+    heads = {}
+    for code in codes:
+        column = evaluator.column(code)
+        head = as_dummy(None if column is None else column.iloc[:256])
+        if head is not None:
+            heads[code] = head == 1
+        elif code == codes[0]:
+            return {}
+    later = [code for code in heads if not (heads[code] & heads[codes[0]]).any()]
+    dummies: dict[str, Floats] = {}
+    is_taken = np.zeros(len(evaluator.frame), dtype=bool)
+    for code in dict.fromkeys([codes[0], *later] if later else []):
+        values = as_dummy(evaluator.labels(code, guess=False)[0])
+        if values is not None and (values == 1).any() and 1 not in values[is_taken]:
+            dummies[code] = values
+            is_taken |= values == 1
+        elif code == codes[0]:
+            return {}
+    return dummies
+
+
+def _are_named_as_arms(*codes: str) -> bool:
+    stems = {found and found[1].lower() for found in map(_DUMMY_NAME.fullmatch, codes)}
+    return len(stems) == 1 and None not in stems
+
+
+def _was_assigned(block: Ints, is_on: np.ndarray, is_named: bool) -> bool:
+    """Whether a dummy was dealt out by block, among the units outside the first arm.
+
+    Something that only some controls chose, such as a substitute for the treatment,
+    also excludes the first arm. But its count varies from block to block.
+    """
+    sizes = np.bincount(block)
+    on, sizes = np.bincount(block, is_on)[sizes > 0], sizes[sizes > 0]
+    is_shared = (on > 0) & (on < sizes)
+    if not len(sizes) or is_shared.mean() < 0.5:
+        return False
+    spread = _spread(block, is_on.astype(np.intp))
+    if is_named or (spread.ratio < 0.5 and spread.chance < 1e-3):
+        return True
+    if len(sizes) < 3:
+        # So few blocks show no pattern, but equal arms are one.
+        share = 1 / np.round(sizes.sum() / on.sum())
+        return bool(sizes.sum() >= 8 and (abs(on - share * sizes) < 1).all())
+    gaps = abs(on - on.sum() / sizes.sum() * sizes)
+    is_even = gaps.max() < 1e-9 or (gaps.max() < 1 and sizes.min() >= 8)
+    return bool(is_shared.all() and is_even)
 
 
 def _few_valued(evaluator: Evaluator, code: str) -> pd.Series | None:

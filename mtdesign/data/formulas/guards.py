@@ -10,6 +10,11 @@ from mtdesign.data.formulas.parsing import Formula, Term, parse_expression, term
 from mtdesign.data.tables.values import distinct_values
 from mtdesign.errors import FormulaError
 
+PANEL_ADVICE = (
+    "keep only the follow-up rows, with the assigned arm as the treatment, the "
+    "baseline outcome as a covariate, and cluster(id) if a unit has several rows"
+)
+
 
 def check_covariates(
     evaluator: Evaluator, formula: Formula, treatments: list[str], terms: list[Term]
@@ -24,7 +29,8 @@ def check_covariates(
             raise FormulaError(
                 f"The term {show(term_name(term))} involves the treatment, so it "
                 "cannot be a covariate. For effects in subgroups use "
-                "results.by('column'), and for crossed treatments FactorialBlocked."
+                "results.by('column'), and for crossed treatments FactorialBlocked. "
+                f"For a difference in differences, {PANEL_ADVICE}."
             )
     adjusted = columns(*(code for term in terms for code in term))
     for outcome in (formula.outcome, formula.denominator):

@@ -5,7 +5,7 @@ import numpy as np
 from mtdesign._messages import show, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.tables.labels import Labels
-from mtdesign.errors import DataError
+from mtdesign.errors import DataError, DesignWarning
 
 
 def one_per_cluster(
@@ -42,6 +42,7 @@ def cluster_sizes(clusters: Labels, sizes: Floats, name: str, usable: Bools) -> 
     if short.any():
         warn(
             f"Cluster {clusters.name(short)} has more rows than its size {show(name)}. "
-            "The sizes are used as weights; check them, and check for repeated rows."
+            "The sizes are used as weights; check them, and check for repeated rows.",
+            DesignWarning,
         )
     return size

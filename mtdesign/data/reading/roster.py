@@ -9,6 +9,7 @@ from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms
 from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.guards import PANEL_ADVICE
 from mtdesign.data.formulas.parsing import Formula
 from mtdesign.data.reading import composition
 from mtdesign.data.reading.clusters import cluster_sizes, one_per_cluster
@@ -101,14 +102,18 @@ def _by_cluster(
         clusters,
         roster.blocks.codes,
         f"A cluster of {first_few(formula.cluster or ())} spans several blocks",
-        "Each cluster belongs to one block. If ids restart in each block, write "
+        "Each cluster belongs to one block. If the same units are seen in several "
+        "rounds, keep cluster() and take the round out of block(). If ids restart in "
+        "each block, and so name different units, write "
         f"cluster({', '.join(formula.block + (formula.cluster or ()))}).",
     )
     arm = one_per_cluster(
         clusters,
         roster.arm,
         f"The treatment {show(arms.name)} varies within a cluster",
-        "cluster() names what was randomized; leave it out if individuals were.",
+        "If the rows are rounds of a panel and the treatment switches on after the "
+        f"baseline, {PANEL_ADVICE}. Otherwise correct the arms, or "
+        "name in cluster() the smaller unit that was randomized, which may be the row.",
     )
     return Roster(roster.present, Labels(block, roster.blocks.levels), arm, clusters)
 

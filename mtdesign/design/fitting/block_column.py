@@ -11,7 +11,7 @@ from mtdesign.blocking.forming import members_of, renumbered
 from mtdesign.data.tables.labels import label_text, ordered_labels
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.fitting.pooled_blocks import Pooling
-from mtdesign.errors import DataError
+from mtdesign.errors import AttritionWarning, DataError, DesignWarning
 
 _POOL_COLUMN = "_mtdesign_pool"
 
@@ -46,12 +46,13 @@ def analysed_rows(
     codes[block < 0] = as_code[_pools_of(assignment, pooling, frame[block < 0])]
 
     if caution := describe_short_blocks(assignment, pooling):
-        warn(caution)
+        warn(caution, DesignWarning)
     if n_rows := int(((block < 0) & (codes < 0)).sum()):
         warn(
             f"The analysis leaves out {count(n_rows, 'leftover row')}: assigned, but "
             "in no block, and the leftovers that had the same probabilities do not "
-            "hold every arm, so there is nothing to compare with."
+            "hold every arm, so there is nothing to compare with.",
+            AttritionWarning,
         )
     frame = frame.drop(columns=_POOL_COLUMN, errors="ignore")
     order = _neighbour_order(assignment, pooling)

@@ -15,7 +15,7 @@ from mtdesign.design.assignment import Assignment
 from mtdesign.design.draw_options import Plan
 from mtdesign.design.fitting.block_column import analysed_rows
 from mtdesign.design.fitting.pooled_blocks import Pooling, pool_blocks
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import AttritionWarning, DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.models.cluster_pairs import ClusterPairsModel
 from mtdesign.models.factorial import FactorialBlocked
@@ -62,19 +62,24 @@ def build_model(
     kind: Any = model_class(assignment, counts)
     _check_options(kind, options)
     lows = {name: labels[0] for name, labels in plan.allocation.levels.items()}
-    defaults: dict[str, Any] = {"control": lows.get("arm")}
+    defaults: dict[str, Any] = {"control": lows.get("arm"), "treatment": "arm"}
     if plan.allocation.is_factorial:
         defaults = {"control": lows, "factors": list(lows)}
     formula = _formula(plan, frame, outcome, covariates)
     rows = analysed_rows(assignment, pooling, frame)
-    model = kind.from_formula(formula, rows, **(defaults | options))
+    call = inspect.signature(kind.from_formula).bind(
+        formula, rows, **defaults | options
+    )
+    call.apply_defaults()
+    model = kind._from_formula(call.arguments | {"is_drawn": True})
     if pooling.n_pools and options.get("missing") == "drop-block":
         pools = rows["block"].cat.categories[-pooling.n_pools :]
         if not pools.isin(model._analysis.experiment.units.block_labels).all():
             warn(
                 "missing='drop-block' dropped the pooled block whole, as it lost a "
                 f"{plan.noun}. Leftovers are the outliers, so the estimate may be "
-                "biased: prefer missing='drop'."
+                "biased: prefer missing='drop'.",
+                AttritionWarning,
             )
     return model
 

@@ -1,13 +1,123 @@
 """The table of checks on a fit's stated design."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from mtdesign._messages import Caution
+from mtdesign.data.experiment import Experiment
+from mtdesign.errors import DesignWarning, InferenceWarning, MtdesignWarning
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.checks import measurements, repeats, stated_blocks, stored_terms
+from mtdesign.inference.checks.evidence import Columns, Evidence
+from mtdesign.inference.estimands.quantiles import Quantiles
 from mtdesign.inference.target import Target
 
-CHECKS: tuple[Callable[[Target, str], list[Caution]], ...] = ()
+
+@dataclass(frozen=True)
+class Check:
+    """One mistake to look for.
+
+    Attributes
+    ----------
+    find
+        Takes the evidence, and returns what to tell the user or None.
+    unless
+        Earlier checks that, if they found something, explain this one's sign too.
+    guesses_design
+        Whether it is needless where `randomize` made the design.
+    screens
+        Whether what it finds in a sample must be confirmed on all the units.
+    is_about_means
+        Whether quantile effects are free of the fault.
+    """
+
+    name: str
+    find: Callable[[Evidence], str | None]
+    category: type[MtdesignWarning] = DesignWarning
+    unless: tuple[str, ...] = ()
+    guesses_design: bool = False
+    screens: bool = False
+    is_about_means: bool = False
+
+
+CHECKS = (
+    Check("product", stored_terms.stored_product),
+    Check(
+        "dummy", stored_terms.arm_as_covariate, unless=("product",), guesses_design=True
+    ),
+    Check("baseline", stored_terms.baseline_rows, unless=("product",)),
+    Check("copies", repeats.copied_rows, guesses_design=True, screens=True),
+    Check(
+        "units",
+        repeats.larger_units,
+        unless=("copies",),
+        guesses_design=True,
+        screens=True,
+    ),
+    Check(
+        "merged",
+        stated_blocks.merged_blocks,
+        unless=("product", "baseline", "copies", "units"),
+        guesses_design=True,
+        screens=True,
+    ),
+    Check("outsized", stated_blocks.outsized_block, guesses_design=True),
+    Check(
+        "strata",
+        stated_blocks.losses_in_large_cells,
+        unless=("copies", "units", "merged"),
+        guesses_design=True,
+    ),
+    Check("codes", measurements.response_codes),
+    Check(
+        "covariate",
+        measurements.unbalanced_covariates,
+        unless=("product", "dummy", "baseline", "copies", "units"),
+        screens=True,
+    ),
+    Check(
+        "skew",
+        measurements.skewed_estimate,
+        InferenceWarning,
+        unless=("codes",),
+        screens=True,
+        is_about_means=True,
+    ),
+)
+
+# All fits, subgroups and summaries of one model share its experiment.
+_findings: WeakKeyDictionary[Experiment, dict[str, str]] = WeakKeyDictionary()
 
 
 def design_cautions(target: Target, cov_type: str) -> list[Caution]:
     """Run every check. A fit warns of what they find, and its summary notes it."""
-    return [caution for check in CHECKS for caution in check(target, cov_type)]
+    experiment = target.analysis.experiment
+    if experiment not in _findings:
+        # Values near the limits of floats overflow, and then show no fault.
+        with np.errstate(all="ignore"):
+            _findings[experiment] = _run(target.analysis)
+    found, is_mean = _findings[experiment], not isinstance(target.estimand, Quantiles)
+    return [
+        Caution(found[check.name], check.category)
+        for check in CHECKS
+        if check.name in found and (is_mean or not check.is_about_means)
+    ]
+
+
+def _run(analysis: Analysis) -> dict[str, str]:
+    columns, found = Columns(analysis.experiment), dict[str, str]()
+    screen, whole = Evidence.of(analysis, columns, sample=True), None
+    for check in CHECKS:
+        is_known = check.guesses_design and analysis.experiment.options.is_drawn
+        if is_known or any(name in found for name in check.unless):
+            continue
+        text = check.find(screen)
+        if text and check.screens and screen.is_sample:
+            whole = whole or screen.widened()
+            text = check.find(whole)
+        if text:
+            found[check.name] = text
+    return found

@@ -101,7 +101,10 @@ def _against(reference: int, n_arms: int) -> tuple[list[int], Floats]:
 
 
 def as_dummy(column: pd.Series | None) -> Floats | None:
-    """Read 0 and 1, or no and yes, with NaN for gaps. Any other column gives None."""
+    """Read 0 and 1, or no and yes, with NaN for gaps. Any other column gives None.
+
+    Two categories stand for 0 and 1 in their order, as Stata's value labels do.
+    """
     if column is None:
         return None
     if is_numeric(column):
@@ -110,11 +113,17 @@ def as_dummy(column: pd.Series | None) -> Floats | None:
         codes, levels = distinct_values(column)
         if len(levels) > 6:
             return None
-        read = [_ANSWERS.get(str(v).strip().lower(), parse_number(v)) for v in levels]
+        read = list(map(_as_answer, levels))
+        if None in read and is_categorical(column) and len(column.cat.categories) == 2:
+            read = [float(level == column.cat.categories[1]) for level in levels]
         if None in read:
             return None
         values = np.array([*read, np.nan])[codes]
     return values if ((values == 0) | (values == 1) | np.isnan(values)).all() else None
+
+
+def _as_answer(label: Any) -> float | None:
+    return _ANSWERS.get(str(label).strip().lower(), parse_number(label))
 
 
 def dummy_codes(dummies: list[Floats]) -> Ints:
@@ -149,7 +158,9 @@ def read_dummies(
         codes = np.maximum(codes - 1, -1)
         named = [i for i, name in enumerate(names) if _CONTROL_WORD.search(name)]
         reference = named[0] if len(named) == 1 else len(names) - 1
-    if control is not None and parse_number(control) != 0:
+    first = evaluator.labels(terms[0], guess=False)[0]
+    is_off = is_categorical(first) and control in first.cat.categories[:1].tolist()
+    if control is not None and not (is_off or _as_answer(control) == 0):
         reference = find_level(control, labels, "an arm of the dummies")
     others, effects = _against(reference, len(labels))
     effect_names = tuple(labels[place] for place in others)

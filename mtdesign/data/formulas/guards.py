@@ -1,6 +1,7 @@
 """Terms that Python can evaluate, but that cannot mean what they say."""
 
 import ast
+import re
 
 import pandas as pd
 
@@ -10,6 +11,10 @@ from mtdesign.data.formulas.parsing import Formula, Term, parse_expression, term
 from mtdesign.data.tables.values import distinct_values
 from mtdesign.errors import FormulaError
 
+# The names of a dummy for the rounds after the treatment.
+AFTER_NAME = re.compile(
+    r"(is_?|d_?)?(post|after|endline|follow_?up)(_?(treatment|period|dummy))?", re.I
+)
 PANEL_ADVICE = (
     "keep only the follow-up rows, with the assigned arm as the treatment, the "
     "baseline outcome as a covariate, and cluster(id) if a unit has several rows"

@@ -14,6 +14,7 @@ from mtdesign._messages import show, warn
 from mtdesign._typing import Floats, Ints
 from mtdesign.data.arms import Arms, as_dummy, dummy_codes
 from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.guards import AFTER_NAME, PANEL_ADVICE
 from mtdesign.data.formulas.parsing import Formula
 from mtdesign.data.reading.roster import read_labels
 from mtdesign.data.tables.labels import Labels
@@ -77,6 +78,8 @@ def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -
         f"balance {show(code)} and not {show(name)}. Put the assigned arm first, or "
         f"name it: treatment={show(code)}, or treatment={show(name)} if that is right."
     )
+    if AFTER_NAME.fullmatch(code):
+        problem += f" If {show(code)} marks the rounds of a panel, {PANEL_ADVICE}."
     is_sure = other.chance < 1e-4
     # In large blocks the first term may be coin flips and the other a quota, such as
     # ten men and ten women a site. Only a name tells them apart.

@@ -19,14 +19,17 @@ from mtdesign.data.tables.ranks import dense_ranks
 from mtdesign.inference.analysis import Analysis
 
 # Up to this many units are examined whole.
-MOST_UNITS = 8192
+MOST_UNITS = 30_000
+# Blocks that add up to more than this in a sample are thinned out.
+_MOST_SAMPLED = 8192
 _SAMPLED_UNITS, _RUNS, _FEWEST_BLOCKS = 1024, 16, 4
 _GLANCED_UNITS, _COUPLES = 48, 96
 # Rows times columns: how many values of a frame would be worth reading in full.
 _BUDGET = 2_000_000
 _LABEL_WORD = re.compile(
     r"id$|^id|code$|^hh|house|person|subject|patient|respondent|user|firm|school|class"
-    r"|village|cluster|clinic|site|cent(er|re)|district|region|strat|plot|cohort|batch"
+    r"|village|cluster|clinic|site|cent(er|re)|district|region|strat|plot|cohort|batch",
+    re.MULTILINE,
 )
 _NAME = re.compile(r"""'([^']*)'|"([^"]*)"|(\w+)""")
 
@@ -53,10 +56,6 @@ def as_term(name: Any) -> str:
     return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
 
 
-def is_named_as_label(name: Any) -> bool:
-    return bool(_LABEL_WORD.search(str(name).lower()))
-
-
 def _codes(values: Any) -> Ints:
     """Factorize anything: gaps and blank text are -1, and so are all lists."""
     try:
@@ -74,7 +73,8 @@ class Columns:
 
     def __init__(self, experiment: Experiment) -> None:
         self.frame, self._experiment = experiment.frame, experiment
-        self.names: list[Any] = self.frame.columns.tolist()
+        self.names: list[Any] = np.asarray(self.frame.columns, object).tolist()
+        self._n_columns = len(self.names)
         self._levels = [
             place
             for place, name in enumerate(self.frame.index.names)
@@ -84,16 +84,19 @@ class Columns:
         self._arrays: dict[int, Any] = {}
 
     def array(self, place: int) -> Any:
-        if place not in self._arrays:
-            level = place - self.frame.shape[1]
-            column = (
-                self.frame.iloc[:, place]
-                if level < 0
-                else self.frame.index.get_level_values(self._levels[level])
-            )
-            is_plain = isinstance(column.dtype, np.dtype)
-            self._arrays[place] = column.to_numpy() if is_plain else column.array
-        return self._arrays[place]
+        """Return a column's values, as a NumPy array or one of pandas' own."""
+        if place >= self._n_columns:
+            level = self._levels[place - self._n_columns]
+            return self._level_values(level)
+        # A Series costs twenty times as much, which hundreds of columns would show.
+        if hasattr(self.frame, "_get_column_array"):
+            return self.frame._get_column_array(place)
+        return self.frame.iloc[:, place].array
+
+    def _level_values(self, level: int) -> Any:
+        if level not in self._arrays:
+            self._arrays[level] = self.frame.index.get_level_values(level).array
+        return self._arrays[level]
 
     def codes(self, place: int, rows: Ints) -> Ints:
         return _codes(self.array(place).take(rows))
@@ -134,28 +137,45 @@ class Columns:
         used = set(self.read_by(terms))
         return [place for place in range(len(self.names)) if place not in used]
 
-    def glance(self, rows: Ints, n_slow: int) -> tuple[list[int], Floats]:
-        """Return spare columns, and a few of their rows as (rows, columns) numbers.
+    def glance(self, rows: Ints, most: int, n_slow: int) -> tuple[list[int], Floats]:
+        """Return some spare columns, and a few of their rows as a table of numbers.
 
-        Plain numbers are read all at once. Other columns take one call each, so only
-        `n_slow` of them are read: those named as labels, and then the first.
+        Those named as labels come first. Plain numbers are quick to read; of other
+        columns only `n_slow` are read.
         """
-        dtypes = self.frame.dtypes.tolist() + [None] * len(self._levels)
-        is_fast = [isinstance(d, np.dtype) and d.kind in "biuf" for d in dtypes]
-        fast = [place for place in self.spare if is_fast[place]]
-        slow = [place for place in self.spare if not is_fast[place]]
-        if len(slow) > n_slow:
-            slow.sort(key=lambda place: not is_named_as_label(self.names[place]))
-        table = np.empty((len(rows), len(fast) + len(slow[:n_slow])))
-        if fast:
-            are_all = all(is_fast[: self.frame.shape[1]])
-            numeric = self.frame if are_all else self.frame.take(fast, axis=1)
-            values = numeric.take(rows).to_numpy(dtype=float)
-            table[:, : len(fast)] = values[:, fast] if are_all else values
-        for target, place in zip(table.T[len(fast) :], slow, strict=False):
-            codes = self.codes(place, rows)
-            target[:] = np.where(codes < 0, np.nan, codes)
-        return fast + slow[:n_slow], table
+        spare = np.array(self.spare)
+        places, taken = [], []
+        for place in spare[np.argsort(~self.are_labels[spare], kind="stable")][:most]:
+            values = self.array(place)
+            if type(values) is np.ndarray and values.dtype.kind in "biuf":
+                taken.append(values[rows])
+            elif (n_slow := n_slow - 1) >= 0:
+                codes = self.codes(place, rows)
+                taken.append(np.where(codes < 0, np.nan, codes))
+            else:
+                continue
+            places.append(int(place))
+        table = np.array(taken, dtype=float).reshape(-1, len(rows))
+        return places, np.ascontiguousarray(table.T)
+
+    @cached_property
+    def are_labels(self) -> Bools:
+        """Which columns are named as ids or places are."""
+        return self.named(_LABEL_WORD)
+
+    def named(self, pattern: re.Pattern[str]) -> Bools:
+        """Mark the columns in whose lower-case name a multiline pattern is found."""
+        text = self._text
+        found = np.zeros(len(self.names), dtype=bool)
+        line = position = 0
+        for match in pattern.finditer(text):
+            line += text.count("\n", position, match.start())
+            found[line], position = True, match.start()
+        return found
+
+    @cached_property
+    def _text(self) -> str:
+        return "\n".join(str(name).replace("\n", " ") for name in self.names).lower()
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,8 +243,12 @@ class Evidence:
     def n_arms(self) -> int:
         return len(self.experiment.arms)
 
-    def level(self, chance: float) -> float:
-        """Return the chance that counts as evidence, which in a screen is larger."""
+    def level(self, chance: float, thinned: float = 0) -> float:
+        """Return the chance that counts as evidence, which in a screen is larger.
+
+        `thinned` is for signs that blocks show only faintly when they are thinned out.
+        """
+        chance = chance if self.has_whole_blocks else max(chance, thinned)
         return max(chance, 2e-3) if self.is_sample else chance
 
     @cached_property
@@ -257,6 +281,10 @@ class Evidence:
     @cached_property
     def outcome(self) -> Floats:
         return self.means(self.analysis.outcome)
+
+    @cached_property
+    def outcome_codes(self) -> Ints:
+        return pd.factorize(self.outcome)[0]
 
     @cached_property
     def residuals(self) -> Floats:
@@ -301,18 +329,23 @@ class Evidence:
         if not spare or (len(spare) <= most // 2 and not self.is_sample):
             return spare, spare
         chosen = self._glanced_units()
-        places, table = self.columns.glance(
-            self.rows[chosen], 3 * _BUDGET // n_rows + 2
-        )
+        n_read, n_slow = len(spare), 2 * _BUDGET // n_rows + 1
+        if not self.has_whole_blocks:
+            # The glance shows little of a thinned block, so names count for more.
+            n_named = int(self.columns.are_labels[spare].sum())
+            n_read, n_slow = 8 * most, min(n_slow, max(n_named, most - 2))
+            most = min(most + 2, max(n_named, most - 1))
+        places, table = self.columns.glance(self.rows[chosen], n_read, n_slow)
         same, cross, far_same, far_cross = self._tie_rates(chosen, table)
-        is_named = np.array([is_named_as_label(self.columns.names[p]) for p in places])
+        is_named = self.columns.are_labels[places]
         is_whole = (np.isnan(table) | (table == np.floor(table))).all(axis=0)
         varies = np.fmax.reduce(table) > np.fmin.reduce(table)
         # In a large block the glance may well miss a unit's other rows.
         is_blind = not self.is_sample or self.counts.sum(axis=1).max() > len(chosen) / 2
         is_seen = (same > 4 * cross) | ((far_same > 0) & (far_cross + cross == 0))
-        of_units = 2 * is_seen + 2.5 * is_named + is_whole + 1.0
-        of_units *= (cross < 0.05) & (is_seen | is_blind)
+        of_units = 2 * is_seen + 2.02 * is_named + is_whole + 1 + same + far_same
+        is_likely = is_whole | is_named | (not self.is_sample)
+        of_units *= (cross < 0.05) & (is_seen | (is_blind & is_likely))
         excess = (cross - same) / np.sqrt(cross + 0.01)
         of_blocks = (excess + is_named + 1) * (is_blind | (excess > 0.15))
         of_blocks *= is_whole & (is_named | (varies & (cross > 0)))
@@ -378,15 +411,19 @@ def _sample_units(analysis: Analysis) -> tuple[Ints, Ints, Ints, bool]:
         starts = before[:, None] + cells.composition * blocks
     else:
         starts = np.cumsum(cells.counts).reshape(cells.counts.shape)[:, blocks] - sizes
+    if not is_nested and sizes[:, :2].sum() > _MOST_SAMPLED:
+        largest = np.sort(np.argsort(-sizes.sum(axis=0), kind="stable")[:2])
+        blocks, sizes, starts = blocks[largest], sizes[:, largest], starts[:, largest]
     ends = np.cumsum(sizes)
-    is_whole = bool(ends[-1] <= MOST_UNITS)
+    is_whole = bool(ends[-1] <= _MOST_SAMPLED)
     if is_whole:
         drawn = np.arange(ends[-1])
     else:
         # Among c √n of n rows, about c² / 2 couples are a unit's two rows.
-        n_drawn = max(int(6 * np.sqrt(ends[-1])), 2 * _SAMPLED_UNITS)
+        n_drawn = max(int(5 * np.sqrt(ends[-1])), 2 * _SAMPLED_UNITS)
         drawn = np.sort(np.random.default_rng(0).integers(ends[-1], size=n_drawn))
         drawn = drawn[np.diff(drawn, prepend=-1) > 0]
-    cell = np.searchsorted(ends, drawn, side="right")
-    arm, block = np.divmod(cell, len(blocks))
-    return drawn + (starts.ravel() + sizes.ravel() - ends)[cell], arm, block, is_whole
+    n_taken = np.diff(np.searchsorted(drawn, ends), prepend=0)
+    by_cell = starts.ravel() + sizes.ravel() - ends, *np.indices(sizes.shape)
+    shift, arm, block = (np.repeat(values, n_taken) for values in by_cell)
+    return drawn + shift, arm, block, is_whole

@@ -1,13 +1,15 @@
 """Checks on values: codes for non-response, unbalanced covariates, and skew."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from mtdesign._messages import count, first_few, show
-from mtdesign._typing import Floats
+from mtdesign._typing import Floats, Ints
 from mtdesign.data.weighting import Weighting
 from mtdesign.inference.checks.evidence import Evidence, less_means
 
@@ -18,6 +20,8 @@ _LONG_CODES = [
     for code in (*range(nines - 3, nines + 1), *(nines // 9 * d for d in (6, 7, 8)))
 ]
 _CODES = np.array([*_LONG_CODES, 9, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99])
+# Stata stores numbers in single precision by default.
+_CODES = np.union1d(_CODES, _CODES[_CODES < 1e7].astype(np.float32))
 _CODES = np.sort(np.concatenate([_CODES, -_CODES, [-8, -7, -1]]))
 # These are told from real values even where those lie on both sides of them.
 _PLAIN_CODES = np.array([s * (10.0**d - 1) for d in range(2, 11) for s in (1, -1)])
@@ -44,8 +48,14 @@ def response_codes(evidence: Evidence) -> str | None:
         # A scale that ends at 9 or 99 shows in a few rows that it has no gap there.
         if len(some) < len(screened) and not _find_codes(np.append(some, ends * 3))[0]:
             continue
-        codes, n_rows, rest = _find_codes(analysed())
-        if codes:
+        values = analysed()
+        codes, n_rows, rest = _find_codes(values)
+        # A covariate's gaps may hold any number, if a dummy for them is adjusted for.
+        is_coded = np.isin(values, codes)
+        if codes and (
+            name == evidence.experiment.outcome_name
+            or not (evidence.experiment.covariates == is_coded).all(axis=1).any()
+        ):
             parts.append(
                 f"{show(name)} is {first_few(codes)} in {count(n_rows, 'row')}, and "
                 f"otherwise runs from {rest[0]:.4g} to {rest[-1]:.4g}. If that codes a "
@@ -78,7 +88,11 @@ def _measured_columns(
             name, raw = columns.names[place], columns.numbers(place)
             if raw is not None and name not in seen:
                 seen.add(name)
-                yield name, raw, partial(raw.take, experiment.units.rows)
+                yield name, raw, partial(_taken, raw, experiment.units.rows)
+
+
+def _taken(values: Floats, rows: Ints) -> Floats:
+    return values[rows]
 
 
 def _find_codes(values: Floats) -> tuple[list[float], int, Floats]:
@@ -100,7 +114,9 @@ def _find_codes(values: Floats) -> tuple[list[float], int, Floats]:
         )
         if outermost and not (are_prices and side == 1):
             found[order][-outermost:] = True
-    for place in np.flatnonzero(_is_among(distinct, _PLAIN_CODES) & (copies >= 5)):
+    for place in np.flatnonzero(
+        _is_among(distinct, _PLAIN_CODES) & (copies >= 5)
+    ).tolist():
         near = np.delete(copies[max(place - 10, 0) : place + 11], min(place, 10))
         is_heap = len(near) >= 10 and copies[place] >= 5 * np.quantile(near, 0.9)
         is_inside = 0 < place < len(distinct) - 1
@@ -146,32 +162,17 @@ def _outlying_codes(
 
 
 def unbalanced_covariates(evidence: Evidence) -> str | None:
-    """Find covariates whose arms differ by far more than the randomization allows.
-
-    An arm's total, less its blocks' means, has a known variance over all assignments.
-    """
-    experiment, counts = evidence.experiment, evidence.counts
+    """Find covariates whose arms differ by far more than the randomization allows."""
+    experiment = evidence.experiment
     names, arms = experiment.covariate_names, experiment.arms
     if not names:
         return None
-    sizes = counts.sum(axis=1, keepdims=True)
-    spread = counts * (sizes - counts) / (sizes * np.maximum(sizes - 1, 1))
-    lopsided = abs(1 - 2 * counts.sum(axis=0) / len(evidence))
     n_tests = len(names) * (len(arms) if len(arms) > 2 else 1)
     limit = -special.ndtri(evidence.level(2e-5) / n_tests / 2)
     found = {}
     for place, by_row in enumerate(experiment.covariates):
-        values = evidence.means(by_row)
-        deviations = less_means(values, evidence.block)
-        largest = abs(deviations).max()
-        if largest <= 1e-9 * abs(values).max():
-            continue
-        totals = abs(np.bincount(evidence.arm, deviations, len(arms)))
-        variances = np.bincount(evidence.block, deviations**2) @ spread
-        # Bernstein's term: a few rare values may all fall in a small arm.
-        variances += totals * largest * lopsided / 3
-        ratio = (totals / np.sqrt(np.maximum(variances, 1e-300))).max()
-        if ratio > limit:
+        ratio = _imbalance(evidence.means(by_row), evidence.arm, evidence.block, limit)
+        if ratio and (evidence.is_sample or not _losses_explain(evidence, place)):
             found[place] = ratio
     if not found:
         return None
@@ -187,6 +188,8 @@ def unbalanced_covariates(evidence: Evidence) -> str | None:
         column = evidence.columns.read_by([name])
         term = evidence.columns.names[column[0]] if len(column) == 1 else name
         remedy += f", and if it is the treatment received, pass takeup={show(term)}"
+        if means.min() == 0:
+            remedy += ". If it marks one of the arms, give each arm a dummy of its own"
     others = [names[place] for place in found if place != worst]
     return (
         f"The covariate {show(name)} differs by arm far beyond chance: its mean is "
@@ -196,6 +199,61 @@ def unbalanced_covariates(evidence: Evidence) -> str | None:
         + "Adjusting for something that the treatment changed biases the effect. "
         f"Unless it was measured before the assignment, {remedy}."
     )
+
+
+def _imbalance(values: Floats, arm: Ints, block: Ints, limit: float) -> float:
+    """Return the largest gap between an arm and its blocks, in standard errors.
+
+    An arm's total, less its blocks' means, has a known variance over all assignments.
+    A gap within `limit` gives 0.
+    """
+    deviations = less_means(values, block)
+    largest, rounding = abs(deviations).max(), 1e-9 * abs(values).max()
+    if largest <= rounding:
+        return 0.0
+    n_arms, n_blocks = arm.max() + 1, block.max() + 1
+    cell, n_cells = arm * n_blocks + block, n_arms * n_blocks
+    counts = np.bincount(cell, minlength=n_cells).reshape(n_arms, n_blocks)
+    sizes = np.maximum(counts.sum(axis=0), 1)
+    weights = counts * (sizes - counts) / sizes
+    totals = np.bincount(arm, deviations)
+    variances = weights @ (np.bincount(block, deviations**2) / np.maximum(sizes - 1, 1))
+    # Bernstein's term: a few rare values may all fall in a small arm.
+    variances += abs(totals * (1 - 2 * counts.sum(axis=1) / len(arm))) * largest / 3
+    ratios = abs(totals) / np.sqrt(np.maximum(variances, 1e-300))
+    # A copy of the arm is left out of the fit, with a warning of its own.
+    if not ratios.max() > limit or abs(less_means(values, arm)).max() <= rounding:
+        return 0.0
+    if n_blocks > 5:
+        # Units may share a value, as pupils do their teacher's experience. Then the
+        # gaps are large, but change sign from block to block.
+        by_block = np.bincount(cell, deviations, n_cells).reshape(n_arms, n_blocks)
+        by_block -= weights * (totals / np.maximum(weights.sum(axis=1), 1e-9))[:, None]
+        ratios *= abs(totals) > 3 * np.linalg.norm(by_block, axis=1)
+    return float(ratios.max()) if ratios.max() > limit else 0.0
+
+
+def _losses_explain(evidence: Evidence, place: int) -> bool:
+    """Whether a covariate is balanced once the rows without an outcome are counted."""
+    experiment, columns = evidence.experiment, evidence.columns
+    design, name = experiment.design, experiment.covariate_names[place]
+    if len(design.rows) == len(experiment.units.rows):
+        return False
+    level = re.search(r"\[T\.(.*)\]$", name)
+    for column in columns.read_by([name]):
+        values = columns.numbers(column, design.rows)
+        if values is None and level is not None:
+            labels = pd.Series(columns.array(column).take(design.rows))
+            values = np.where(labels.isna(), np.nan, labels.astype(str) == level[1])
+        if values is None:
+            return False
+        is_known = np.isfinite(values)
+        n_known = design.sums(1.0 * is_known)
+        means = design.sums(np.where(is_known, values, 0))[n_known > 0]
+        arm, block = design.arm[n_known > 0], design.block[n_known > 0]
+        if not len(means) or _imbalance(means / n_known[n_known > 0], arm, block, 3):
+            return False
+    return True
 
 
 def skewed_estimate(evidence: Evidence) -> str | None:
@@ -216,8 +274,8 @@ def skewed_estimate(evidence: Evidence) -> str | None:
         for power in (weights, weights * weights, weights * weights * weights)
     )
     mass = np.maximum(mass, 1e-100)
-    squares = effects**2 @ (squares / mass**2)
-    factors = effects**3 @ (cubes / mass**3) / np.maximum(squares, 1e-100) ** 1.5
+    variances = effects**2 @ (squares / mass**2)
+    factors = effects**3 @ (cubes / mass**3) / np.maximum(variances, 1e-100) ** 1.5
     term = int(abs(factors).argmax())
     if abs(factors[term]) * np.sqrt(len(evidence)) < SKEW_LIMIT / 2:
         return None  # No n values have a skewness above √n.
@@ -227,10 +285,10 @@ def skewed_estimate(evidence: Evidence) -> str | None:
         )
         return "Possibly." if _may_be_skewed(evidence, abs(factor)) else None
     # Taking out the mean of a block of k shrinks the second and third moments.
-    residuals = evidence.residuals
+    residuals = evidence.residuals / max(abs(evidence.outcome).max(), 1e-300)
     variance = residuals @ residuals / max((sizes - 1).sum(), 1)
     n_effective = ((sizes - 1) * (sizes - 2) / sizes).sum()
-    if np.sqrt(variance) <= 1e-9 * abs(evidence.outcome).max():
+    if not variance > 1e-18:
         return None
     skewness = residuals**2 @ residuals / n_effective / variance**1.5
     if abs(skewness * factors[term]) <= SKEW_LIMIT or skewness**2 < 9 * 6 / n_effective:
@@ -246,13 +304,10 @@ def skewed_estimate(evidence: Evidence) -> str | None:
 def _may_be_skewed(evidence: Evidence, factor: float) -> bool:
     """Screen on all the rows, since a sample misses the few that make the skewness."""
     values, centre = evidence.analysis.outcome, evidence.outcome.mean()
-    sums = np.zeros(3)
-    # Parts that fit in the processor's cache make the three sums cost one pass.
+    sums = np.zeros(2)
+    # Parts that fit in the processor's cache make the two sums cost one pass.
     for start in range(0, len(values), 2**15):
         part = values[start : start + 2**15] - centre
-        squares = part * part
-        sums += part.sum(), part @ part, squares @ part
-    first, second, third = sums / len(values)
-    third += 2 * first**3 - 3 * first * second
-    variance = max(second - first**2, 0.0)
+        sums += part @ part, (part * part) @ part
+    variance, third = sums / len(values)
     return bool(abs(third) * factor > 0.8 * SKEW_LIMIT * variance**1.5)

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from mtdesign._messages import count, show
 from mtdesign._typing import Floats, Ints
 from mtdesign.inference.checks.evidence import (
+    MOST_UNITS,
     Evidence,
     as_term,
     first_members,
-    is_named_as_label,
     joint_codes,
     less_means,
 )
@@ -21,6 +22,7 @@ from mtdesign.inference.checks.evidence import (
 # A column with fewer values than this may just name the versions of a treatment.
 _MANY_VALUES = 8
 _WIDENING = 1.1
+_CONFIRMING_COLUMNS = 16
 
 
 def _upper_tail(hits: int, tries: int, chance: float) -> float:
@@ -28,26 +30,35 @@ def _upper_tail(hits: int, tries: int, chance: float) -> float:
     return float(special.bdtrc(hits - 1, tries, min(chance, 1.0))) if hits else 1.0
 
 
+def _tied_outcomes(evidence: Evidence) -> tuple[Ints, Ints] | None:
+    """Code the outcome, alone and with the cell, if two rows of a cell share one."""
+    if evidence.experiment.cluster_name or evidence.counts.max() < 2:
+        return None  # Named clusters are told apart by their ids.
+    outcome = evidence.outcome_codes
+    if outcome.max() + 1 == len(evidence):
+        return None
+    pattern = joint_codes(evidence.cell, outcome)
+    return None if pattern.max() + 1 == len(evidence) else (outcome, pattern)
+
+
 def copied_rows(evidence: Evidence) -> str | None:
     """Find rows that repeat in every column, where chance does not explain it."""
-    if not evidence.has_single_rows or evidence.counts.max() < 2:
+    if (tied := _tied_outcomes(evidence)) is None:
         return None
-    outcome = pd.factorize(evidence.outcome)[0]
-    pattern, keys = joint_codes(evidence.cell, outcome), []
-    if pattern.max() + 1 == len(evidence):
-        return None
-    if evidence.experiment.cluster_name:
-        return None  # These clusters have ids of their own.
-    # The columns that are likeliest to tell rows apart go first.
-    for place in dict.fromkeys([*evidence.suspects[0], *evidence.columns.spare]):
+    (outcome, pattern), keys = tied, []
+    columns, spare = evidence.columns, evidence.columns.spare
+    # Ids are likeliest to tell rows apart. In a large frame, the screen has already
+    # compared all the columns.
+    places = sorted(spare, key=lambda place: not columns.are_labels[place])
+    for place in places[: _CONFIRMING_COLUMNS if len(evidence) > MOST_UNITS else None]:
         keys.append(evidence.labels(place))
         pattern = joint_codes(pattern, keys[-1])
         if pattern.max() + 1 == len(evidence):
             return None
-    keys += [outcome] * _is_finely_measured(evidence.outcome)
     copies, first = np.bincount(pattern), first_members(pattern)
     if not (
         any(_repeats_its_own(evidence, key[first], copies, first) for key in keys)
+        or _outcome_shows_copies(evidence, outcome, copies, first)
         or _are_multiples(evidence, outcome, copies, first)
     ):
         return None
@@ -60,11 +71,42 @@ def copied_rows(evidence: Evidence) -> str | None:
     )
 
 
-def _is_finely_measured(values: Floats) -> bool:
-    """Whether the values lie so far apart, for their rounding, that ties are rare."""
-    gaps = np.diff(np.sort(values))
-    gaps = gaps[gaps > 0]
-    return len(gaps) > 4 and bool(np.median(gaps) > 4 * gaps.min())
+def copied_outcomes(evidence: Evidence) -> str | None:
+    """Find a finely measured outcome that ties only within a block's arm."""
+    if (tied := _tied_outcomes(evidence)) is None:
+        return None
+    outcome, pattern = tied
+    copies, first = np.bincount(pattern), first_members(pattern)
+    n_copies = len(evidence) - len(copies)
+    if not (
+        (evidence.is_sample or n_copies > 0.1 * len(evidence))
+        and _outcome_shows_copies(evidence, outcome, copies, first)
+    ):
+        return None
+    return (
+        f"{n_copies:,} of the {count(len(evidence), 'row')} repeat another row's "
+        f"block, arm and exact value of {show(evidence.experiment.outcome_name)}, "
+        "as after a merge with a table that has several rows a unit. The standard "
+        "errors are then too small. Keep one row for each unit, or add cluster() with "
+        "the units' id."
+    )
+
+
+def _outcome_shows_copies(
+    evidence: Evidence, outcome: Ints, copies: Ints, first: Ints
+) -> bool:
+    """Whether the outcome is measured so finely that it can stand in for an id."""
+    if not _repeats_its_own(evidence, outcome[first], copies, first):
+        return False
+    # An effect can move an arm's rounded values off the others', so take one arm.
+    gaps = np.diff(np.sort(evidence.outcome[evidence.arm == evidence.arm[0]]))
+    gaps = gaps[gaps > 1e-9 * gaps.max(initial=0)]
+    if len(gaps) < 5 or np.median(gaps) < 4 * gaps.min():
+        return False
+    # Popular values would recur in other blocks. Without those, ask for regularity.
+    if len(evidence.counts) < 3 and evidence.has_whole_blocks:
+        return bool(np.bincount(copies)[2:].max() > 0.8 * len(copies))
+    return True
 
 
 def _repeats_its_own(evidence: Evidence, key: Ints, copies: Ints, first: Ints) -> bool:
@@ -72,6 +114,8 @@ def _repeats_its_own(evidence: Evidence, key: Ints, copies: Ints, first: Ints) -
 
     Ties by chance would fall in a block's other arms too.
     """
+    if key.max() < 0.4 * len(key):
+        return False
     holders = np.bincount(key + 1)
     is_own = (holders[key + 1] == 1) & (key >= 0)
     if is_own.mean() < 0.8:
@@ -82,7 +126,7 @@ def _repeats_its_own(evidence: Evidence, key: Ints, copies: Ints, first: Ints) -
     n_copied = int((is_own & (copies > 1)).sum())
     n_tied = int((holders[1:] > 1).sum())
     chance = _upper_tail(n_copied, n_copied + n_tied, max(same_arm, 0.05))
-    return chance < evidence.level(1e-4)
+    return chance < evidence.level(1e-4, thinned=0.07)
 
 
 def _are_multiples(
@@ -97,7 +141,8 @@ def _are_multiples(
     for group in (evidence.arm[first], evidence.block[first]):
         sizes = np.bincount(group, copies / factor)
         alike = np.bincount(joint_codes(group, outcome[first]), copies / factor)
-        agree = max(agree, (alike @ (alike - 1) + 1) / (sizes @ (sizes - 1) + 1))
+        share = (alike @ (alike - 1) + 1) / (sizes @ (sizes - 1) + 1)
+        agree = max(agree, float(share))
     kinds = np.bincount(evidence.cell[first])
     log_chance = (kinds == 1).sum() * np.log(agree)
     log_chance -= (kinds[kinds > 0] - 1).sum() * np.log(factor)
@@ -115,10 +160,13 @@ class _Grouping:
     restarts: bool
     is_label: bool
     is_clean: bool
+    is_named: bool
 
 
 def larger_units(evidence: Evidence) -> str | None:
     """Find a column whose groups each lie in one arm, and whose rows are alike."""
+    if evidence.is_sample and not _may_hold_rounds(evidence):
+        return None
     found = [_grouping(evidence, place) for place in evidence.suspects[0]]
     groupings = [grouping for grouping in found if grouping is not None]
     if not groupings:
@@ -129,7 +177,7 @@ def larger_units(evidence: Evidence) -> str | None:
         (grouping for grouping in groupings if grouping.n_groups <= 1.25 * fewest),
         key=lambda g: (
             g.is_label,
-            is_named_as_label(g.name),
+            g.is_named,
             g.is_clean,
             not g.restarts,
         ),
@@ -142,14 +190,26 @@ def larger_units(evidence: Evidence) -> str | None:
     remedy = f"add {call} to the formula" if noun == "row" else f"write {call} instead"
     if best.spans_blocks:
         remedy += ", and keep in block() only what is constant for a unit"
+    harm = "may be too small"
+    if best.widening > _WIDENING:
+        harm = f"should be about {best.widening:.1f} times as large"
     where = " within a block" * best.restarts
     return (
         f"The {noun}s that share a value of {show(best.name)}{where} lie in one arm: "
         f"{len(evidence):,} {noun}s "
         f"form {count(best.n_groups, 'group')}. If these groups are what was "
         "randomized, as with villages, or people seen in several rounds, the standard "
-        f"errors should be about {best.widening:.1f} times as large: {remedy}."
+        f"errors {harm}: {remedy}."
     )
+
+
+def _may_hold_rounds(evidence: Evidence) -> bool:
+    """Whether units can share a cell, or resemble those of the neighbouring blocks."""
+    labels = evidence.experiment.units.block_labels
+    if evidence.counts.max() > 1 or isinstance(labels, pd.MultiIndex):
+        return True
+    gaps = less_means(less_means(evidence.outcome, evidence.arm), evidence.block)
+    return bool(gaps[1:] @ gaps[:-1] > 0.12 * (gaps @ gaps))
 
 
 def _grouping(evidence: Evidence, place: int) -> _Grouping | None:
@@ -161,12 +221,13 @@ def _grouping(evidence: Evidence, place: int) -> _Grouping | None:
     # A unit without a label is a group by itself.
     codes = np.where(is_known, codes, n_values + np.cumsum(~is_known) - 1)
     group, restarts = pd.factorize(codes)[0], False
-    n_strays = _strays(evidence, group) if n_values >= _MANY_VALUES else None
+    level = evidence.level(1e-6, thinned=0.02 * evidence.columns.are_labels[place])
+    n_strays = _strays(evidence, group, level) if n_values >= _MANY_VALUES else None
     if n_strays is None:
         if evidence.counts.max() < 2 or len(evidence.counts) < 2:
             return None
         group, restarts = joint_codes(evidence.block, codes), True
-        n_strays = _strays(evidence, group)
+        n_strays = _strays(evidence, group, level)
         if n_strays is None or _predicts_arm(evidence, codes, n_values):
             return None
     first, sizes = first_members(group), np.bincount(group)
@@ -175,24 +236,49 @@ def _grouping(evidence: Evidence, place: int) -> _Grouping | None:
     # A dose or a session is one value for the whole control arm.
     if (largest > 0.75 * evidence.counts.sum(axis=0)).any():
         return None
+    spans_blocks = bool((evidence.block[first][group] != evidence.block).mean() > 0.05)
+    n_sets = _sets_of_rounds(evidence, group) if spans_blocks else len(evidence.counts)
+    if not n_sets:
+        return None
     numbers = evidence.columns.numbers(place, evidence.rows)
-    widening = _widening(evidence, group, first)
+    widening = _widening(evidence, group, n_sets)
+    # With few groups that estimate is noisy, and a plain id gets the benefit of doubt.
+    margin = np.sqrt(2 / max(len(sizes) - n_sets, 1))
+    is_notable = widening > _WIDENING or (
+        evidence.columns.are_labels[place] and widening * (1 + margin) > 1.2
+    )
     if not evidence.is_sample and (
-        widening < _WIDENING or _follows_outcome(evidence, numbers)
+        not is_notable or _follows_outcome(evidence, numbers)
     ):
         return None
     return _Grouping(
         evidence.columns.names[place],
         len(sizes),
         widening,
-        bool((evidence.block[first][group] != evidence.block).mean() > 0.05),
+        spans_blocks,
         restarts,
         numbers is None or bool((numbers == np.floor(numbers))[is_known].all()),
         n_strays == 0,
+        bool(evidence.columns.are_labels[place]),
     )
 
 
-def _strays(evidence: Evidence, group: Ints) -> int | None:
+def _sets_of_rounds(evidence: Evidence, group: Ints) -> int:
+    """Count the sets of blocks that hold the same groups, as a pair's rounds do.
+
+    There are none if the values are scattered over all blocks, or are a few that every
+    block has. Those are versions of the treatment, such as the names on a résumé.
+    """
+    n_blocks, n_groups = len(evidence.counts), int(group.max()) + 1
+    ends = evidence.block.astype(np.int32), (group + n_blocks).astype(np.int32)
+    links = sparse.csr_array((np.ones(len(group)), ends), (n_blocks + n_groups,) * 2)
+    n_sets = csgraph.connected_components(links, directed=False)[0]
+    per_block = links.nnz / n_blocks
+    is_scattered = evidence.has_whole_blocks and n_groups / n_sets > 2.5 * per_block
+    return 0 if is_scattered or (n_sets == 1 and n_groups < 30) else int(n_sets)
+
+
+def _strays(evidence: Evidence, group: Ints, level: float) -> int | None:
     """Count the units outside their group's arm, if they are too few for chance."""
     sizes = np.bincount(group)
     n_later = len(group) - len(sizes)
@@ -203,7 +289,7 @@ def _strays(evidence: Evidence, group: Ints) -> int | None:
     shares = evidence.counts / evidence.counts.sum(axis=1, keepdims=True)
     agree = (shares**2).sum(axis=1)[evidence.block][sizes[group] > 1].mean()
     chance = _upper_tail(n_later - n_strays, n_later, agree)
-    return n_strays if chance < evidence.level(1e-6) else None
+    return n_strays if chance < level else None
 
 
 def _predicts_arm(evidence: Evidence, codes: Ints, n_values: int) -> bool:
@@ -225,17 +311,15 @@ def _follows_outcome(evidence: Evidence, numbers: Floats | None) -> bool:
     return bool((x @ y) ** 2 > 0.95 * (x @ x) * (y @ y))
 
 
-def _widening(evidence: Evidence, group: Ints, first: Ints) -> float:
+def _widening(evidence: Evidence, group: Ints, n_sets: int) -> float:
     """Estimate the standard error with these groups as units, over that without.
 
     Where a group fills a cell, the variation within cells is all that the fit sees.
     """
     residuals, n_arms = evidence.residuals, evidence.n_arms
-    n_blocks, n_cells = len(evidence.counts), np.count_nonzero(evidence.counts)
+    n_blocks, n_cells = len(evidence.counts), int(np.count_nonzero(evidence.counts))
     sums = np.bincount(group, residuals)
-    # Blocks that share their groups, as rounds do, cost one degree of freedom.
-    n_leading = np.count_nonzero(np.bincount(evidence.block[first]))
-    between = sums @ sums * len(sums) / max(len(sums) - n_leading - n_arms + 1, 1)
+    between = sums @ sums * len(sums) / max(len(sums) - n_sets - n_arms + 1, 1)
     if evidence.counts.min() > 1 or n_cells <= 0.6 * len(evidence):
         residuals, spare = less_means(residuals, evidence.cell), len(evidence) - n_cells
     else:

@@ -9,7 +9,6 @@ from mtdesign.inference.checks.evidence import (
     Evidence,
     as_term,
     first_members,
-    is_named_as_label,
     joint_codes,
     less_means,
 )
@@ -35,8 +34,9 @@ def merged_blocks(evidence: Evidence) -> str | None:
         if _chance_of_even_parts(evidence, part) * len(places) < 0.005:
             narrowing = _narrowing(evidence, part)
             if narrowing < _NARROWING:
-                name = columns.names[place]
-                found.append((round(narrowing, 2), not is_named_as_label(name), place))
+                found.append(
+                    (round(narrowing, 2), not columns.are_labels[place], place)
+                )
     if not found:
         return None
     narrowing, _, place = min(found)

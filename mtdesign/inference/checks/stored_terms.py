@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
-from mtdesign.data.formulas.guards import PANEL_ADVICE
+from mtdesign.data.formulas.guards import AFTER_NAME, PANEL_ADVICE
 from mtdesign.data.tables.values import parse_number
-from mtdesign.inference.checks.evidence import Evidence, as_term, less_means
+from mtdesign.inference.checks.evidence import MOST_UNITS, Evidence, as_term, less_means
 
 _SCREENED_ROWS, _FEWEST_ROWS = 1024, 4
-_AFTER = re.compile(
-    r"(is_?|d_?)?(post|after|endline|follow_?up)(_?(treat(ment)?|period|dummy))?", re.I
-)
 _ROUND = re.compile(
-    r"(survey_?)?(wave|round|time(_?point)?|period|visit|week|month|phase|survey|t)",
-    re.I,
+    r"(survey_?)?(wave|round|time(_?point)?|period|visit|week|month|year|phase|survey)"
 )
+_DID = re.compile(
+    r"^(did|dd|dind|treat(ed)?_?x?_?post|post_?x?_?treat(ed)?)$", re.MULTILINE
+)
+_EITHER = re.compile(f"^({AFTER_NAME.pattern}|{_ROUND.pattern})$", re.MULTILINE)
 _BASELINE = re.compile(r"base(line)?|bl|pre([-_ ]?(test|treatment))?|before", re.I)
 
 
@@ -32,15 +33,16 @@ def _rows(evidence: Evidence) -> tuple[Ints, Ints]:
 
 def _some_rows(evidence: Evidence) -> tuple[Ints, Ints]:
     """Return a few analysed rows, which rule most things out, and their arms."""
-    n_drawn = min(len(evidence), _SCREENED_ROWS)
-    units = np.arange(n_drawn) * len(evidence) // n_drawn
+    if len(evidence.experiment.outcome) <= 4 * _SCREENED_ROWS:
+        return _rows(evidence)
+    # Irrational steps keep in time with no pattern in the rows' order.
+    steps = np.arange(_SCREENED_ROWS) * np.sqrt([[2], [3]]) % 1
+    units = (steps[0] * len(evidence)).astype(np.intp)
     start, stop = evidence.start[units], evidence.stop[units]
-    if evidence.has_single_rows:
-        return start, evidence.arm[units]
-    return np.append(start, stop - 1), np.tile(evidence.arm[units], 2)
+    return start + (steps[1] * (stop - start)).astype(np.intp), evidence.arm[units]
 
 
-def _term(evidence: Evidence, place: int) -> str:
+def _term(evidence: Evidence, place: Any) -> str:
     """Name a covariate by its column, where it has just one."""
     name = evidence.experiment.covariate_names[place]
     columns = evidence.columns.read_by([name])
@@ -71,9 +73,8 @@ def stored_product(evidence: Evidence) -> str | None:
             f"the effect of {show(first)} is only that where {show(second)} is 0, and "
             "its standard error is wrong. "
         )
-    if any(
-        _AFTER.fullmatch(name) or _ROUND.fullmatch(name) for name in (first, second)
-    ):
+    parts = {first, second} - {experiment.arms.name}
+    if any(_EITHER.fullmatch(name.lower()) for name in parts):
         return (
             f"The term {start}In a difference in differences, the assigned arm's own "
             f"term is just the gap at baseline. Instead, {PANEL_ADVICE}."
@@ -114,8 +115,9 @@ def arm_as_covariate(evidence: Evidence) -> str | None:
     """Find 0/1 covariates that exclude a 0/1 treatment, but were not read as arms."""
     experiment = evidence.experiment
     arms = experiment.arms
-    is_dummy = [parse_number(label) for label in arms.labels[:3]] == [0, 1]
-    if not (experiment.covariate_names and (is_dummy or arms.dummies)):
+    if not experiment.covariate_names:
+        return None
+    if not arms.dummies and list(map(parse_number, arms.labels[:3])) != [0, 1]:
         return None
     found = np.arange(len(experiment.covariates))
     for rows_of in (_some_rows, _rows):
@@ -127,12 +129,14 @@ def arm_as_covariate(evidence: Evidence) -> str | None:
         if not len(found):
             return None
     # A rare trait can miss the treated units by chance.
-    stay = (evidence.counts[:, 0] / evidence.counts.sum(axis=1))[evidence.block]
-    names = [
-        _term(evidence, place)
-        for place in found
-        if stay[evidence.means(experiment.covariates[place]) > 0].prod() < 1e-4
-    ]
+    counts, names = evidence.counts, []
+    for place in found:
+        is_on = evidence.means(experiment.covariates[place]) > 0
+        held = np.bincount(evidence.block[is_on], minlength=len(counts))
+        ways = special.binom([counts[:, 0], counts.sum(axis=1)], held)
+        chance = np.nan_to_num(ways[0] / ways[1]).prod()
+        if chance < (0.02 if held.all() and len(held) > 3 else 2e-4):
+            names.append(_term(evidence, place))
     if not names:
         return None
     own = list(arms.dummies or [arms.name])
@@ -152,11 +156,11 @@ def baseline_rows(evidence: Evidence) -> str | None:
     experiment, columns = evidence.experiment, evidence.columns
     arms = experiment.arms
     has_repeats = evidence.counts.max() > 1 or not evidence.has_single_rows
+    has_repeats |= bool(arms.factors) and not experiment.options.is_drawn
     if not (has_repeats or isinstance(experiment.units.block_labels, pd.MultiIndex)):
         return None
-    for place, name in enumerate(map(str, columns.names)):
-        if not (_AFTER.fullmatch(name) or _ROUND.fullmatch(name)):
-            continue
+    for place in np.flatnonzero(columns.named(_EITHER)).tolist():
+        name = str(columns.names[place])
         if place in columns.read_by([experiment.outcome_name, arms.name]) and (
             name not in arms.factors
         ):
@@ -164,7 +168,7 @@ def baseline_rows(evidence: Evidence) -> str | None:
         # A wide frame's pre and post are measurements.
         if name.lower() == "post" and {"pre", "Pre"} & set(map(str, columns.names)):
             continue
-        if _baseline(evidence, place, _some_rows(evidence)[0]) is None:
+        if not _may_be_baseline(evidence, place):
             continue
         rows, arm = _rows(evidence)
         found = _baseline(evidence, place, rows)
@@ -178,55 +182,111 @@ def baseline_rows(evidence: Evidence) -> str | None:
     return None
 
 
+def _may_be_baseline(evidence: Evidence, place: int) -> bool:
+    """Spare a large fit the reading of a column of follow-up rounds."""
+    if len(evidence.experiment.outcome) <= MOST_UNITS:
+        return True
+    rows, arm = _some_rows(evidence)
+    found = _baseline(evidence, place, rows)
+    if found is None:
+        return False
+    label, is_before = found
+    return (
+        not parse_number(label)
+        or not arm[is_before].std()
+        or evidence.columns.named(_DID).any().item()
+        or not evidence.experiment.covariates[:, rows[is_before]].any(axis=1).all()
+    )
+
+
 def _baseline(evidence: Evidence, place: int, rows: Ints) -> tuple[Any, Bools] | None:
     """Return the label that a column of rounds gives the baseline, and its rows."""
     columns = evidence.columns
     rows = evidence.experiment.units.rows[rows]
     codes = columns.codes(place, rows)
-    is_flag = bool(_AFTER.fullmatch(str(columns.names[place])))
+    is_flag = bool(AFTER_NAME.fullmatch(str(columns.names[place])))
     if not 1 <= codes.max() < (2 if is_flag else 100):
         return None
     present, first = np.unique(codes, return_index=True)
-    for code, label in zip(
-        present, columns.array(place).take(rows[first]), strict=True
-    ):
-        is_word = isinstance(label, str) and (
-            _BASELINE.fullmatch(label.strip()) or (is_flag and label.lower() == "no")
-        )
-        if code >= 0 and (is_word or parse_number(label) == 0):
-            is_before = codes == code
-            return (label, is_before) if 0.02 < is_before.mean() < 0.8 else None
-    return None
+    labels = list(columns.array(place).take(rows[first[present >= 0]]))
+    numbers = [parse_number(label) for label in labels]
+    words = [str(label).strip().lower() for label in labels]
+    named = [bool(_BASELINE.fullmatch(w)) or (is_flag and w == "no") for w in words]
+    if any(named):
+        code = named.index(True)
+    elif None not in numbers and (0 in numbers or not is_flag):
+        code = int(np.argmin(np.array(numbers, dtype=float)))
+    else:
+        return None
+    is_before = codes == code
+    # A first round that only its number marks has about as many rows as the others.
+    is_even = any(named) or is_flag or 0.6 < is_before.mean() * len(labels) < 1.7
+    return (
+        (labels[code], is_before) if is_even and 0.02 < is_before.mean() < 0.8 else None
+    )
 
 
 def _harm(
     evidence: Evidence, name: str, label: Any, is_before: Bools, arm: Ints
 ) -> str:
     """Say what baseline rows do to the fit; nothing if these may well be none."""
-    arms, units = evidence.experiment.arms, evidence.experiment.units
-    shares = np.bincount(arm, is_before) / np.bincount(arm)
-    is_plain = bool(_AFTER.fullmatch(name)) or parse_number(label) is None
+    experiment = evidence.experiment
+    arms, units = experiment.arms, experiment.units
+    shares = np.bincount(arm, is_before) / np.maximum(np.bincount(arm), 1)
+    is_plain = bool(AFTER_NAME.fullmatch(name)) or parse_number(label) is None
     if name in arms.factors:
-        return "which was not randomized as a factor is" * is_plain
+        is_doubted = is_plain and not experiment.options.is_drawn
+        return "and rounds cannot serve as a factor, which is randomized" * is_doubted
     if np.count_nonzero(shares) == 1:
         # A treatment's dose may be named time or week, and be 0 for all controls.
-        is_product = (
-            shares[arms.reference] > 0.5 * (not is_plain) and shares.max() < 0.95
+        is_product = 0 < shares[arms.reference] < 0.95 and (
+            is_plain or _is_in_most(units.per_row(units.block), is_before)
         )
-        is_product &= is_plain or _is_in_most(units.per_row(units.block), is_before)
         return (
             f"and none of them is treated, so {show(arms.name)} is not the assigned "
             "arm and its standard error is wrong"
         ) * bool(is_product)
     if shares.min() < 0.5 * shares.max():
         return ""
-    if evidence.experiment.cluster_name and not _is_in_most(
+    if experiment.cluster_name and not _is_in_most(
         units.per_row(np.arange(len(units))), is_before
     ):
         return ""
-    if not (is_plain or _effect_starts_later(evidence, is_before, arm)):
-        return ""
-    return "which the treatment cannot have changed, so they dilute the effect"
+    is_baseline = (
+        (is_plain and _are_rounds(evidence, name, is_before))
+        or _switches_on(evidence, is_before, arm)
+        or (not parse_number(label) and _effect_starts_later(evidence, is_before, arm))
+    )
+    return (
+        "which the treatment cannot have changed, so they dilute the effect"
+        * is_baseline
+    )
+
+
+def _are_rounds(evidence: Evidence, name: str, is_before: Bools) -> bool:
+    """Whether a flag marks rounds, and not an event such as 'had a follow-up visit'."""
+    experiment, units = evidence.experiment, evidence.experiment.units
+    if not AFTER_NAME.fullmatch(name) or name in experiment.block_name.split(", "):
+        return True
+    if experiment.cluster_name and "follow" not in name.lower():
+        return True
+    # Each cell of a complete panel has one baseline row in every k.
+    cell = units.per_row(units.block * evidence.n_arms + units.arm)
+    sizes, before = np.bincount(cell), np.bincount(cell, is_before)
+    is_regular = sizes == np.round(1 / is_before.mean()) * before
+    return bool(is_regular[sizes > 0].mean() > 0.7)
+
+
+def _switches_on(evidence: Evidence, is_before: Bools, arm: Ints) -> bool:
+    """Whether a covariate, or a column named as 'did' is, marks later treated rows."""
+    experiment, columns = evidence.experiment, evidence.columns
+    stored = np.flatnonzero(columns.named(_DID)).tolist()
+    candidates = [columns.numbers(place, experiment.units.rows) for place in stored]
+    is_on = ~is_before & (arm != experiment.arms.reference)
+    return any(
+        values is not None and np.array_equal(values, is_on)
+        for values in (*candidates, *experiment.covariates)
+    )
 
 
 def _is_in_most(group: Ints, is_before: Bools) -> bool:
@@ -247,7 +307,7 @@ def _effect_starts_later(evidence: Evidence, is_before: Bools, arm: Ints) -> boo
     group = units.per_row(np.arange(len(units)))
     effects, scores = [], []
     for rows in (is_before, ~is_before):
-        own: Floats = treated * rows / max(treated[rows] @ treated[rows], 1e-9)
+        own: Floats = treated * rows / max(float(treated[rows] @ treated[rows]), 1e-9)
         effects.append(own @ values)
         scores.append(np.bincount(group, own * (values - effects[-1] * treated)))
     # The blocks' means took up to half of the residuals' variance.

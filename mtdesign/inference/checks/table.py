@@ -58,9 +58,16 @@ CHECKS = (
         screens=True,
     ),
     Check(
+        "outcomes",
+        repeats.copied_outcomes,
+        unless=("baseline", "copies", "units"),
+        guesses_design=True,
+        screens=True,
+    ),
+    Check(
         "merged",
         stated_blocks.merged_blocks,
-        unless=("product", "baseline", "copies", "units"),
+        unless=("product", "baseline", "copies", "units", "outcomes"),
         guesses_design=True,
         screens=True,
     ),

@@ -70,8 +70,10 @@ class Model:
             factors = table.add(arguments["factors"], "f")
             options, terms = replace(options, factors=factors), all_effects(factors)
         else:
-            arm = table.add_one(arguments["treatment"], "arm")
-            options, terms = replace(options, treatment=arm), ((arm,),)
+            # One column of arms, or a dummy for each.
+            arms = table.add(arguments["treatment"], "arm")
+            arms = arms or (table.add_one(None, "arm"),)
+            options, terms = replace(options, treatment=arms), tuple(zip(arms))
         arrays = (arguments[n] for n in ("blocks", "covariates", "clusters", "sizes"))
         formula = array_formula(table, arguments["endog"], terms, *arrays)
         columns: dict[str, Any] = {

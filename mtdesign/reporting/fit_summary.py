@@ -189,6 +189,7 @@ def fit_notes(target: Target, cov_type: str) -> list[str]:
     analysis = target.analysis
     notes = [
         *warning_notes(target, cov_type),
+        analysis.experiment.arms.note,
         *_design_notes(analysis, cov_type),
         _RELATIVE if isinstance(target.estimand, Relative) else None,
         _procedure_note(analysis, cov_type),

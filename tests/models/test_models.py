@@ -145,7 +145,8 @@ def test_array_constructors():
     )
     assert_same(model.fit(), expected)
     assert_same(
-        mt.MatchedTuplesModel(list(d.y), list(d.arm), list(d.block)).fit(), fit(d)
+        mt.MatchedTuplesModel(list(d.y), list(d.arm), list(d.block)).fit(),
+        fit(d[["y", "arm", "block"]]),
     )
     s = experiment([(9, 9)] * 3)
     assert_same(

@@ -93,7 +93,7 @@ def test_treatment_names_a_later_term(name):
     [
         ({"treatment": "grnt"}, "Did you mean 'grant'"),
         ({"treatment": "v"}, "not a term"),
-        ({"treatment": ["grant"]}, "name of one term"),
+        ({"treatment": []}, "name of one term"),
         ({"treatment": "grant", "factorial": True}, "factors="),
     ],
 )

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+import mtdesign as mt
+from tests.inference.checks.trials import PLAIN, STRATA, panel, said, trial
+
+ROUNDS = panel(trial(40), (0, 1), "post").eval("did = t * post").eval("y = y + did")
+CLUSTERED = PLAIN + " + cluster(id)"
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "t + post + did",
+        "t + post + did + cluster(id)",
+        "t + did + C(post)",
+        "did + t + post",
+        "did + post",
+        "did",
+        "t",
+        "t + cluster(id)",
+        "t + post + cluster(id)",
+    ],
+)
+def test_differences_in_differences_are_sent_to_the_follow_up_rows(terms):
+    assert "keep only the follow-up rows" in said(ROUNDS, f"y ~ {terms} + block(b)")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "did + post + block(b) + cluster(id)",
+        "t * post + block(b)",
+        "did + post + block(id)",
+    ],
+)
+def test_refusals_keep_the_cluster(terms):
+    with pytest.raises(mt.MtdesignError, match=r"follow-up rows.*cluster\(id\)"):
+        mt.MatchedTuplesModel.from_formula("y ~ " + terms, ROUNDS)
+    with pytest.raises(mt.DataError, match=r"take the round out of block\(\)"):
+        said(ROUNDS, "y ~ t + block(b, post) + cluster(id)")
+
+
+def test_rounds_under_other_names():
+    data = ROUNDS.drop(columns=["post", "did"])
+    labelled = data.assign(survey=np.where(ROUNDS.post, "Endline", "Baseline"))
+    assert "'survey' is 'Baseline'" in said(labelled, CLUSTERED)
+    assert "'wave' is 0" in said(data.assign(wave=ROUNDS.post), CLUSTERED)
+    stored = data.assign(p=ROUNDS.post, tp=ROUNDS.did)
+    assert "rounds of a panel" in said(stored, "y ~ t + p + tp + block(b)")
+    assert "as a factor" in said(ROUNDS, "y ~ t * post + block(b)", mt.FactorialBlocked)
+
+
+@pytest.mark.parametrize("n_pairs", [40, 6000])
+def test_numbered_rounds_with_a_treatment_that_switches_on(n_pairs):
+    data = panel(trial(n_pairs), (2010, 2011, 2012), "year")
+    assert not said(data, CLUSTERED)
+    data = data.eval("did = t * (year > 2010)")
+    for formula in (CLUSTERED, "y ~ did + block(b)"):
+        assert "'year' is 2010" in said(data, formula)
+    renamed = data.rename(columns={"did": "z"})
+    assert "'year' is 2010" in said(renamed, CLUSTERED + " + z + C(year)")
+
+
+def test_follow_up_rows_pass():
+    assert not said(ROUNDS[ROUNDS.post == 1])
+    assert not said(ROUNDS, subset="post == 1")
+    assert not said(panel(trial(40), (0, 1, 2)).eval("y = y + t"), CLUSTERED)
+    wide = trial(4, [0, 1] * 20)
+    assert not said(wide.assign(pre=wide.x > 0, post=wide.y > 0), model=STRATA)
+    assert not said(wide.assign(followup=wide.x > -1), model=STRATA)
+    assert not said(wide.assign(time=wide.t * (1 + wide.id % 3)), model=STRATA)
+
+
+def test_a_stored_product_points_to_the_factorial_or_to_subgroups():
+    data = trial(6, range(4)).eval("a = t % 2").eval("c = t // 2").eval("ac = a * c")
+    assert "FactorialBlocked with 'a * c'" in said(data, "y ~ a + c + ac + block(b)")
+    assert "FactorialBlocked with 'a * c'" in said(data, "y ~ ac + a + c + block(b)")
+    assert not said(data, "y ~ a * c + block(b)", mt.FactorialBlocked)
+    moderated = trial(40).eval("tx = t * x")
+    assert "results.by('x')" in said(moderated, "y ~ t + x + tx + block(b)")

@@ -4,9 +4,12 @@ All rows are simulated, and shuffled. Text is held differently where pyarrow is
 installed, so run this both with it and without.
 """
 
+import sys
+import time
 import tracemalloc
 from functools import partial
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -100,7 +103,61 @@ def compare_sizes():
     print_row("NumPy negating one column", f"{ten / one:.1f}", 8)
 
 
+def with_unused(data, kinds):
+    """Add 200 columns. Those of a kind share their values, to spare memory."""
+    rng, n = np.random.default_rng(1), len(data)
+    values = {
+        "float": rng.normal(size=n),
+        "integer": rng.integers(n, size=n),
+        "rating": rng.integers(5, size=n),
+        "flag": rng.random(n) < 0.3,
+        "text": pd.Series(["a", "b", "c"]).take(rng.integers(3, size=n)).array,
+        "category": pd.Categorical(rng.integers(9, size=n)),
+    }
+    columns = {f"x{j}": values[kinds[j % len(kinds)]] for j in range(200)}
+    return pd.concat([data, pd.DataFrame(columns, copy=False)], axis=1)
+
+
+def share_of_checks(model, formula, data, repeats=15):
+    """Return the least time of a fit without its checks, and of the checks in it."""
+    home = sys.modules[model.fit.__module__]
+    checks, spent, totals = home.design_cautions, [], []
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        found = checks(*arguments)
+        spent.append(time.perf_counter() - start)
+        return found
+
+    with mock.patch.object(home, "design_cautions", timed):
+        for _ in range(repeats):
+            totals.append(best_time(lambda: model.from_formula(formula, data).fit(), 1))
+    return min(np.subtract(totals, spent)), min(spent)
+
+
+def compare_checks():
+    pairs, tuples = shuffled(10**6), mt.MatchedTuplesModel
+    tens = shuffled(10**6, 10)
+    revenue = np.exp(1.5 * tens.v) * (tens.u > 0.84)
+    designs = {
+        "pairs": (tuples, "", pairs),
+        "pairs, two covariates": (tuples, TWO_COVARIATES, pairs),
+        "blocks of 2:2": (tuples, "", pairs.assign(block=pairs.block // 2)),
+        "revenue in 1:9": (tuples, "", tens.assign(arm=tens.arm // 9, y=revenue)),
+        "four strata": (mt.StratifiedModel, "", pairs.assign(block=pairs.block % 4)),
+    }
+    mixed = ["float", "integer", "rating", "flag", "text", "category"]
+    print_header("checks add", "fit, ms", "no unused", "200 floats", "200 mixed")
+    for name, (model, covariates, data) in designs.items():
+        frames = data, with_unused(data, ["float"]), with_unused(data, mixed)
+        formula = f"y ~ arm{covariates} + block(block)"
+        times = [share_of_checks(model, formula, frame) for frame in frames]
+        shares = [f"{checks / fit:.0%}" for fit, checks in times]
+        print_row(name, f"{1000 * times[0][0]:.0f}", *shares)
+
+
 def main():
+    compare_checks()
     compare_pyfixest()
     compare_dummies()
     compare_sizes()

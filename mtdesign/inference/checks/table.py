@@ -105,13 +105,22 @@ def design_cautions(target: Target, cov_type: str) -> list[Caution]:
     if experiment not in _findings:
         # Values near the limits of floats overflow, and then show no fault.
         with np.errstate(all="ignore"):
-            _findings[experiment] = _run(target.analysis)
+            _findings[experiment] = _run_on_counted_rows(target.analysis)
     found, is_mean = _findings[experiment], not isinstance(target.estimand, Quantiles)
     return [
         Caution(found[check.name], check.category)
         for check in CHECKS
         if check.name in found and (is_mean or not check.is_about_means)
     ]
+
+
+def _run_on_counted_rows(analysis: Analysis) -> dict[str, str]:
+    """Confirm any finding without the rows of weight zero, which can do no harm."""
+    found, weights = _run(analysis), analysis.experiment.sampling_weights
+    if not found or weights is None or not (weights == 0).any():
+        return found
+    counted = analysis.experiment.without_rows({"weight of zero": weights == 0})
+    return _run(Analysis.of(counted, analysis.published))
 
 
 def _run(analysis: Analysis) -> dict[str, str]:

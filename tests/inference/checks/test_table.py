@@ -124,3 +124,23 @@ def test_honest_trials_draw_nothing(seed):
     data["y"] = data.y.mask(rng.random(len(data)) < 0.1 * (seed % 2))
     model = STRATA if len(arms) > 4 else mt.MatchedTuplesModel
     assert not said(data, "y ~ t + x + block(b)", model)
+
+
+PAIRS = trial(60).eval("g = id % 7 > 1").eval("w = 1 + id % 3")
+UNMATCHED = trial(1, [0] * 30 + [1] * 6, 1).assign(b=-1, g=True, w=1)
+MISTAKES = {
+    "lie in one arm": (panel(PAIRS), "wave == 1"),
+    "baseline round": (panel(PAIRS, ("baseline", "end")), "wave == 'end'"),
+    "is -99": (PAIRS.assign(y=PAIRS.y.mask(PAIRS.id % 11 == 0, -99)), "y > -99"),
+    "times as large, and has": (pd.concat([PAIRS, UNMATCHED]), "b >= 0"),
+}
+
+
+@pytest.mark.parametrize("words", MISTAKES)
+def test_only_the_rows_that_count_are_checked(words):
+    data, sound = MISTAKES[words]
+    assert words in said(data, weights="w")
+    assert words in said(data, subset="g")
+    assert words in said(data.assign(w=1 * data.g), weights="w")
+    assert not said(data, subset=sound)
+    assert not said(data.assign(w=1 * data.eval(sound)), weights="w")

@@ -30,7 +30,7 @@ from mtdesign.errors import DataError, DesignError, FormulaError
 # The covariance of the arm means is a dense matrix with a row for each.
 MAX_ARMS = 2048
 _ANSWERS = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
-_CONTROL_WORD = re.compile(r"control|ctrl|placebo|none|(?<!\d)0$", re.I)
+_CONTROL_WORD = re.compile(r"control|ctr?l|comparison|placebo|none|(?<!\d)0$", re.I)
 
 
 @dataclass(frozen=True, eq=False)

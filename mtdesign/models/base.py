@@ -13,6 +13,7 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import Formula, all_effects, parse_formula
 from mtdesign.data.options import Options
 from mtdesign.data.reading.build import build_experiment
+from mtdesign.data.reading.first_term import dummies_of_subset
 from mtdesign.data.reading.outsiders import Subset
 from mtdesign.data.tables.arrays import ArrayTable, array_formula
 from mtdesign.data.tables.frames import as_frame, subset_rows
@@ -55,11 +56,15 @@ class Model:
         model, scope = cls.__new__(cls), arguments["eval_env"]
         formula = parse_formula(arguments["formula"], scope)
         frame, chosen, subset = as_frame(arguments["data"]), arguments["subset"], None
+        options = cls._options(arguments)
         if chosen is not None:
             rows = subset_rows(frame, chosen, scope)
             code = chosen if isinstance(chosen, str) else None
             frame, subset = frame[rows], Subset(Evaluator(frame, scope), rows, code)
-        model._set_up(formula, Evaluator(frame, scope), cls._options(arguments), subset)
+            if options.treatment is None and not options.factorial:
+                dummies = dummies_of_subset(subset.whole, formula, rows)
+                options = replace(options, treatment=dummies or None)
+        model._set_up(formula, Evaluator(frame, scope), options, subset)
         model.formula = arguments["formula"]
         return model
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mtdesign._messages import show, warn
-from mtdesign._typing import Floats, Ints
+from mtdesign._messages import collect_warnings, show, warn
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms, as_dummy, dummy_codes
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.guards import AFTER_NAME, PANEL_ADVICE
@@ -20,7 +20,7 @@ from mtdesign.data.reading.roster import read_labels
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.tables.ranks import one_row_each
 from mtdesign.data.tables.values import distinct_values
-from mtdesign.errors import DesignWarning, FormulaError
+from mtdesign.errors import DesignWarning, FormulaError, MtdesignError
 
 _MOST_LEVELS = 16
 _ENOUGH_BLOCKS = 2000
@@ -78,8 +78,8 @@ def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -
         f"balance {show(code)} and not {show(name)}. Put the assigned arm first, or "
         f"name it: treatment={show(code)}, or treatment={show(name)} if that is right."
     )
-    if AFTER_NAME.fullmatch(code):
-        problem += f" If {show(code)} marks the rounds of a panel, {PANEL_ADVICE}."
+    if any(map(AFTER_NAME.fullmatch, re.findall(r"\w+", code))):
+        problem += f" But if {show(code)} marks the rounds of a panel, {PANEL_ADVICE}."
     is_sure = other.chance < 1e-4
     # In large blocks the first term may be coin flips and the other a quota, such as
     # ten men and ten women a site. Only a name tells them apart.
@@ -117,6 +117,25 @@ def find_arm_dummies(evaluator: Evaluator, formula: Formula) -> list[str]:
     if len(found) < 2 or (is_unknown & ~np.isnan(dummies[first])).any():
         return []
     return found
+
+
+def dummies_of_subset(whole: Evaluator, formula: Formula, rows: Bools) -> list[str]:
+    """Find the arms' dummies in the whole frame, and keep those that some `rows` have.
+
+    A subgroup breaks up the blocks, and so hides how the dummies were assigned.
+    """
+    try:
+        with collect_warnings():
+            codes = find_arm_dummies(whole, formula)
+            columns = [whole.labels(code, guess=False)[0][rows] for code in codes]
+    except MtdesignError:
+        return []  # The subset may be there to leave out rows that cannot be read.
+    kept = [
+        code
+        for code, values in zip(codes, map(as_dummy, columns), strict=True)
+        if values is not None and 1 in values
+    ]
+    return kept if len(kept) > 1 and kept[0] == codes[0] else []
 
 
 def _exclusive_dummies(evaluator: Evaluator, formula: Formula) -> dict[str, Floats]:
@@ -157,13 +176,15 @@ def _was_assigned(block: Ints, is_on: np.ndarray, is_named: bool) -> bool:
     Something that only some controls chose, such as a substitute for the treatment,
     also excludes the first arm. But its count varies from block to block.
     """
+    spread = _spread(block, is_on.astype(np.intp))
+    if spread.ratio < 0.5 and spread.chance < 1e-3:
+        return True
     sizes = np.bincount(block)
     on, sizes = np.bincount(block, is_on)[sizes > 0], sizes[sizes > 0]
     is_shared = (on > 0) & (on < sizes)
     if not len(sizes) or is_shared.mean() < 0.5:
         return False
-    spread = _spread(block, is_on.astype(np.intp))
-    if is_named or (spread.ratio < 0.5 and spread.chance < 1e-3):
+    if is_named:
         return True
     if len(sizes) < 3:
         # So few blocks show no pattern, but equal arms are one.

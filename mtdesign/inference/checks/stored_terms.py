@@ -73,11 +73,15 @@ def stored_product(evidence: Evidence) -> str | None:
             f"the effect of {show(first)} is only that where {show(second)} is 0, and "
             "its standard error is wrong. "
         )
-    parts = {first, second} - {experiment.arms.name}
-    if any(_EITHER.fullmatch(name.lower()) for name in parts):
+    if AFTER_NAME.fullmatch(first) or _EITHER.fullmatch(second.lower()):
         return (
             f"The term {start}In a difference in differences, the assigned arm's own "
             f"term is just the gap at baseline. Instead, {PANEL_ADVICE}."
+        )
+    if any(_is_amount(evidence, name) for name in (first, second)):
+        return (
+            f"The term {start}Leave the product out. For effects in subgroups use "
+            "results.by(), and for a slope in each arm slopes='arm' in StratifiedModel."
         )
     return (
         f"The term {start}If both were randomized, use FactorialBlocked with "
@@ -85,6 +89,12 @@ def stored_product(evidence: Evidence) -> str | None:
         f"product out and use results.by({show(second)}). If {show(second)} marks the "
         f"rounds of a panel, {PANEL_ADVICE}."
     )
+
+
+def _is_amount(evidence: Evidence, name: str) -> bool:
+    """Whether a term reads a column of more than two values, and so is no factor."""
+    columns = evidence.columns
+    return any(evidence.labels(place).max() > 1 for place in columns.read_by([name]))
 
 
 def _products(evidence: Evidence, rows: Ints, arm: Ints) -> tuple[str, ...]:
@@ -107,7 +117,10 @@ def _products(evidence: Evidence, rows: Ints, arm: Ints) -> tuple[str, ...]:
         covers = (values[:, treated] == 1).all(axis=1) & is_set[:, ~treated].any(axis=1)
         for one, other in combinations(np.flatnonzero(covers), 2):
             if not (is_set[one] & is_set[other] & ~treated).any():
-                return arms.name, _term(evidence, one), _term(evidence, other)
+                parts = _term(evidence, one), _term(evidence, other)
+                # A round goes second, as it does beside a treatment.
+                is_swapped = bool(_EITHER.fullmatch(parts[0].lower()))
+                return arms.name, *parts[:: -1 if is_swapped else 1]
     return ()
 
 
@@ -135,16 +148,20 @@ def arm_as_covariate(evidence: Evidence) -> str | None:
         held = np.bincount(evidence.block[is_on], minlength=len(counts))
         ways = special.binom([counts[:, 0], counts.sum(axis=1)], held)
         chance = np.nan_to_num(ways[0] / ways[1]).prod()
-        if chance < (0.02 if held.all() and len(held) > 3 else 2e-4):
+        # A trait that most blocks have is not rare, which is evidence in itself.
+        is_common = len(held) > 3 and np.mean(held > 0) >= 0.75
+        if chance < (0.1 if is_common else 0.01 / len(experiment.covariates)):
             names.append(_term(evidence, place))
     if not names:
         return None
     own = list(arms.dummies or [arms.name])
+    also = f" The same holds for {first_few(names[1:])}." if names[1:] else ""
     return (
-        f"The covariate {first_few(names)} is never 1 where {first_few(own)} is, so it "
-        "cannot be a baseline trait. If it marks another arm, the standard errors are "
-        f"wrong: pass treatment={own + names}. If it is something that units did after "
-        "the assignment, remove it from the formula."
+        f"The covariate {show(names[0])} is never 1 where "
+        f"{' or '.join(map(show, own))} is, so it cannot be a baseline trait.{also} If "
+        "it marks another arm, the standard errors are wrong: pass "
+        f"treatment={own + names}. If it is something that units did after the "
+        "assignment, remove it from the formula."
     )
 
 
@@ -205,7 +222,8 @@ def _baseline(evidence: Evidence, place: int, rows: Ints) -> tuple[Any, Bools] |
     rows = evidence.experiment.units.rows[rows]
     codes = columns.codes(place, rows)
     is_flag = bool(AFTER_NAME.fullmatch(str(columns.names[place])))
-    if not 1 <= codes.max() < (2 if is_flag else 100):
+    # A round holds many units. With a value for each few rows, it is a unit's date.
+    if not 1 <= codes.max() < (2 if is_flag else min(100, len(rows) // _FEWEST_ROWS)):
         return None
     present, first = np.unique(codes, return_index=True)
     labels = list(columns.array(place).take(rows[first[present >= 0]]))
@@ -239,8 +257,10 @@ def _harm(
         return "and rounds cannot serve as a factor, which is randomized" * is_doubted
     if np.count_nonzero(shares) == 1:
         # A treatment's dose may be named time or week, and be 0 for all controls.
+        chance = np.mean(arm == arms.reference) ** is_before.sum()
         is_product = 0 < shares[arms.reference] < 0.95 and (
-            is_plain or _is_in_most(units.per_row(units.block), is_before)
+            is_plain
+            or (chance < 1e-4 and _is_in_most(units.per_row(units.block), is_before))
         )
         return (
             f"and none of them is treated, so {show(arms.name)} is not the assigned "

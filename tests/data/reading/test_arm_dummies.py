@@ -117,3 +117,30 @@ def test_what_is_in_doubt_is_not_read_as_an_arm():
 def test_bad_dummies(changes, treatment, message):
     with pytest.raises(mt.MtdesignError, match=message):
         fit(DATA.assign(**changes), DUMMIES, treatment=treatment)
+
+
+@pytest.mark.parametrize("subset", ["x > 0", "x > 0.5", "b < 30", "(t < 3) & (x > 0)"])
+def test_a_subset_reads_the_dummies_as_the_whole_frame_does(subset):
+    data = with_dummies(trial(60, range(4))).eval("both = t == 3")
+    found, expected = (
+        quietly(fit, data, formula, "exact-small", subset=subset)
+        for formula in ("y ~ cash + kind + both + block(b)", "y ~ t + block(b)")
+    )
+    assert_same(found, expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dummies_are_read_although_many_rows_are_absent(seed):
+    data = with_dummies(trial(100, range(3), seed)).sample(frac=0.65, random_state=seed)
+    assert_same(quietly(fit, data, DUMMIES), quietly(fit, data, COLUMN))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_small_trials_with_absent_rows_are_read_or_named(seed):
+    for data, model in [
+        (trial(10, range(3), seed), mt.MatchedTuplesModel),
+        (trial(1, [0, 0, 1, 2] * 25, seed), STRATA),
+    ]:
+        data = with_dummies(data).sample(frac=0.9, random_state=seed)
+        summary = str(quietly(fit, data, DUMMIES, model=model).summary())
+        assert "are read as the arms" in summary or "treatment=" in summary

@@ -78,4 +78,23 @@ def test_a_stored_product_points_to_the_factorial_or_to_subgroups():
     assert "FactorialBlocked with 'a * c'" in said(data, "y ~ ac + a + c + block(b)")
     assert not said(data, "y ~ a * c + block(b)", mt.FactorialBlocked)
     moderated = trial(40).eval("tx = t * x")
-    assert "results.by('x')" in said(moderated, "y ~ t + x + tx + block(b)")
+    found = said(moderated, "y ~ t + x + tx + block(b)")
+    assert "results.by()" in found and "Factorial" not in found
+    groups = trial(40).eval("g = x > 0").eval("tg = t * g")
+    assert "results.by('g')" in said(groups, "y ~ t + g + tg + block(b)")
+
+
+def test_the_round_may_come_first_or_be_a_category():
+    data = panel(trial(40), (0, 1), "post").eval("did = t * post")
+    for terms in ("post + t + did", "did + post + t"):
+        assert "gap at baseline" in said(data, f"y ~ {terms} + block(b)")
+    with pytest.raises(mt.FormulaError, match="only the follow-up rows"):
+        said(data, "y ~ did + C(post) + block(id)")
+
+
+@pytest.mark.parametrize("n_dates", [8, 48])
+def test_a_first_date_that_only_controls_happen_to_have_is_no_baseline(n_dates):
+    data = trial(1, [0, 1] * 24).sort_values("t")
+    dates = np.arange(48) * n_dates // 48
+    data["month"] = np.append(dates[dates == 0], np.roll(dates[dates > 0], 11))
+    assert not said(data, model=STRATA)

@@ -119,19 +119,21 @@ def with_unused(data, kinds):
 
 
 def share_of_checks(model, formula, data, repeats=15):
-    """Return the least time of a fit without its checks, and of the checks in it."""
+    """Return the least processor time of a fit less its checks, and of the checks."""
     home = sys.modules[model.fit.__module__]
     checks, spent, totals = home.design_cautions, [], []
 
     def timed(*arguments):
-        start = time.perf_counter()
+        start = time.process_time()
         found = checks(*arguments)
-        spent.append(time.perf_counter() - start)
+        spent.append(time.process_time() - start)
         return found
 
     with mock.patch.object(home, "design_cautions", timed):
         for _ in range(repeats):
-            totals.append(best_time(lambda: model.from_formula(formula, data).fit(), 1))
+            start = time.process_time()
+            model.from_formula(formula, data).fit()
+            totals.append(time.process_time() - start)
     return min(np.subtract(totals, spent)), min(spent)
 
 

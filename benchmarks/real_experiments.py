@@ -27,7 +27,7 @@ SIGNS = {
     "outsized": "times as large, and has",
     "codes": "codes a missing answer",
     "strata": "are large strata",
-    "skew": "is skewed",
+    "skew": "arms differ in size or weight",
     "baseline": "baseline round|gap at baseline",
     "product": "If both were randomized",
     "dummies": "read as the arms|If it marks another arm",
@@ -192,6 +192,36 @@ TRIALS = [
     Trial("survival/pbc", "time", "trt", covariates="age + bili", rows="trt == trt"),
     Trial("survival/retinopathy", "futime", "trt", "id", "risk", model=TUPLES),
 ]
+# These were chosen after the checks' rules were set, and had no part in them.
+HELD_OUT = [
+    Trial("boot/poisons", "time", "treat", "poison"),
+    Trial("DAAG/sugar", "weight", "trt"),
+    Trial("datasets/npk", "yield", "N", "block", "P + K", model=TUPLES),
+    Trial("datasets/warpbreaks", "breaks", "tension", "wool"),
+    Trial("geepack/koch", "y", "trt", cluster="id"),
+    Trial("HSAUR/weightgain", "weightgain", "type", "source"),
+    Trial("mosaicData/HELPrct", "dayslink", "treat", covariates="age + cesd + i1"),
+    Trial(
+        "nlme/Alfalfa",
+        "Yield",
+        "Date",
+        "Block, Variety",
+        model=TUPLES,
+        rows="Date == Date",
+    ),
+    Trial("nlme/RatPupWeight", "weight", "Treatment", "1", "sex", "Litter"),
+    Trial("openintro/malaria", "outcome == 'infection'", "treatment"),
+    Trial("openintro/migraine", "pain_free == 'yes'", "group"),
+    Trial("openintro/opportunity_cost", "decision == 'buy video'", "group"),
+    Trial("openintro/stent30", "outcome == 'stroke'", "group"),
+    Trial("openintro/yawn", "result == 'yawn'", "group"),
+    Trial("Stat2Data/Milgram", "Score", "Results"),
+    Trial("Stat2Data/SandwichAnts", "Ants", "Filling", covariates="Bread + Butter"),
+    Trial("survival/cgd", "status", "treat", covariates="age", cluster="id"),
+    Trial("survival/myeloid", "futime", "trt", "flt3", "sex"),
+    Trial("survival/ovarian", "futime", "rx", covariates="age"),
+    Trial("survival/udca", "`worsen.dt` == `worsen.dt`", "trt", "stage", "bili"),
+]
 
 
 def doubled(trial, rng):
@@ -328,11 +358,11 @@ def simulate(n_draws=200):
 
 
 def main():
-    tally, n_alarms = Counter(), 0
+    tally, alarms = Counter(), []
     print_header("experiment", "rows", "honest fit draws", "named", "refused", "missed")
-    for number, trial in enumerate(map(Trial.loaded, TRIALS)):
+    for number, trial in enumerate(map(Trial.loaded, TRIALS + HELD_OUT)):
         honest = trial.drawn()
-        n_alarms += bool(honest)
+        alarms.append(bool(honest))
         found = {"named": [], "refused": [], "missed": []}
         for place, (make, check) in enumerate(MISTAKES.values(), start=1):
             if wrong := make(trial, np.random.default_rng([number, place])):
@@ -341,7 +371,10 @@ def main():
                 tally[place, verdict] += 1
         lists = [" ".join(places) for places in found.values()]
         print_row(trial.source, len(trial.data), ", ".join(honest) or "nothing", *lists)
-    print(f"\n{n_alarms} of {len(TRIALS)} honest fits drew a warning.")
+    print(
+        f"\n{sum(alarms)} of {len(alarms)} honest fits drew a warning, and "
+        f"{sum(alarms[len(TRIALS) :])} of the {len(HELD_OUT)} that were held out."
+    )
     print_header("", "mistake", "experiments", "named", "refused", "missed")
     for place, name in enumerate(MISTAKES, start=1):
         counts = [tally[place, verdict] for verdict in ("named", "refused", "missed")]

@@ -119,7 +119,7 @@ def test_bad_dummies(changes, treatment, message):
         fit(DATA.assign(**changes), DUMMIES, treatment=treatment)
 
 
-@pytest.mark.parametrize("subset", ["x > 0", "x > 0.5", "b < 30", "(t < 3) & (x > 0)"])
+@pytest.mark.parametrize("subset", ["x > 0", "x > 0.5", "b < 30", "t < 3"])
 def test_a_subset_reads_the_dummies_as_the_whole_frame_does(subset):
     data = with_dummies(trial(60, range(4))).eval("both = t == 3")
     found, expected = (

@@ -284,6 +284,8 @@ class Evidence:
 
     @cached_property
     def outcome_codes(self) -> Ints:
+        if np.diff(np.sort(self.outcome)).all():  # Quicker than hashing them all.
+            return np.arange(len(self))
         return pd.factorize(self.outcome)[0]
 
     @cached_property
@@ -330,9 +332,15 @@ class Evidence:
             return spare, spare
         chosen = self._glanced_units()
         n_read, n_slow = len(spare), 2 * _BUDGET // n_rows + 1
+        n_named = int(self.columns.are_labels[spare].sum())
+        # Among very many columns, the few that can be read are chosen by name.
+        is_wide = self.is_sample and len(spare) > 16 * most
+        if is_wide:
+            n_slow = min(n_slow, n_named + 1)
         if not self.has_whole_blocks:
+            if is_wide and not n_named:
+                return [], []
             # The glance shows little of a thinned block, so names count for more.
-            n_named = int(self.columns.are_labels[spare].sum())
             n_read, n_slow = 8 * most, min(n_slow, max(n_named, most - 2))
             most = min(most + 2, max(n_named, most - 1))
         places, table = self.columns.glance(self.rows[chosen], n_read, n_slow)

@@ -73,6 +73,9 @@ def _from_polars(column: Any) -> Any:
     if column.dtype.is_integer() and column.null_count():
         # Floats would round large ids.
         return pd.array(column.to_list())
+    if zone := getattr(column.dtype, "time_zone", None):
+        # NumPy has no zones, so polars hands over the instants in UTC.
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     return column.to_numpy()
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mtdesign._messages import check_choice, first_few, show, warn
 from mtdesign._typing import Floats
+from mtdesign.blocking.allow_list import allowed_terms, check_expansion
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import MISSING_POLICIES, Features, read_features
 from mtdesign.data.formulas.parsing import Term, parse_terms
@@ -27,17 +28,40 @@ def read_terms(frame: pd.DataFrame, on: Columns) -> tuple[Term, ...]:
     return ((str(on),),) if is_name else parse_terms(on)
 
 
-def read_groups(frame: pd.DataFrame, columns: Columns | None, role: str) -> Labels:
+def evaluable(
+    frame: pd.DataFrame, on: Columns, trusted: bool
+) -> tuple[Evaluator, tuple[Term, ...]]:
+    """Read terms and make their evaluator. A file's formulas are not `trusted`."""
+    if trusted:
+        return Evaluator(frame), read_terms(frame, on)
+    return allowed_terms(frame, on)
+
+
+def covariates(
+    frame: pd.DataFrame, on: Columns, remedy: str | None, trusted: bool
+) -> Features:
+    """Evaluate terms as columns of numbers. With a `remedy`, gaps are refused."""
+    evaluator, terms = evaluable(frame, on, trusted)
+    if not trusted:
+        check_expansion(evaluator, terms, on)
+    return read_features(evaluator, terms, remedy)
+
+
+def read_groups(
+    frame: pd.DataFrame, columns: Columns | None, role: str, trusted: bool = True
+) -> Labels:
     """Code the strata or clusters that some columns define. None is one group."""
     if columns is None:
         return Labels(np.zeros(len(frame), dtype=np.intp), pd.Index([1]))
-    evaluator = Evaluator(frame)
-    codes = [code for term in read_terms(frame, columns) for code in term]
+    evaluator, terms = evaluable(frame, columns, trusted)
+    codes = [code for term in terms for code in term]
     labels = combine([ordered_labels(evaluator.labels(code)[0]) for code in codes])
     if labels.codes.min() < 0:
         raise DataError(
             f"The {role} {first_few(codes)} is missing in "
-            f"{name_rows(frame, labels.codes < 0)}. Fill it in, or remove these rows."
+            f"{name_rows(frame, labels.codes < 0)}. Fill it in, or remove these rows. "
+            "If a label such as 'None' or 'NA' was taken for a gap, read the file with "
+            "keep_default_na=False."
         )
     return labels
 
@@ -57,14 +81,14 @@ def read_ids(frame: pd.DataFrame, name: str, unique: bool = True) -> Labels:
     return labels
 
 
-def matching_features(frame: pd.DataFrame, on: Columns, missing: str) -> Features:
+def matching_features(
+    frame: pd.DataFrame, on: Columns, missing: str, trusted: bool = True
+) -> Features:
     check_choice("missing", missing, MISSING_POLICIES)
     remedy = (
         "Fill it in, or pass missing='indicator' to match on whether it is missing."
     )
-    return read_features(
-        Evaluator(frame), read_terms(frame, on), remedy if missing == "raise" else None
-    )
+    return covariates(frame, on, remedy if missing == "raise" else None, trusted)
 
 
 def matching_points(features: Features, metric: str, weights: Any) -> Floats:

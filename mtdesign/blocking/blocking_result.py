@@ -43,6 +43,8 @@ class Blocking:
     on: Any
     treated_fraction: pd.Series | None = None
     _origin: "Origin | None" = field(default=None, repr=False)
+    # False if `on` came from a file, even once these blocks are in another design.
+    _is_trusted: bool = field(default=True, repr=False, kw_only=True)
 
     @property
     def n_blocks(self) -> int:

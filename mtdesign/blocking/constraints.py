@@ -10,9 +10,8 @@ import pandas as pd
 
 from mtdesign._messages import show
 from mtdesign._typing import Floats, Ints
-from mtdesign.blocking.baseline import Columns, read_terms
-from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.features import group_means, read_features
+from mtdesign.blocking.baseline import Columns, covariates, evaluable
+from mtdesign.data.formulas.features import group_means
 from mtdesign.data.formulas.parsing import term_name
 from mtdesign.data.reading.clusters import one_per_cluster
 from mtdesign.data.tables.frames import find_column, get_column
@@ -44,6 +43,7 @@ def read_constraints(
     caliper: Any,
     apart: Columns | None,
     clusters: Labels | None = None,
+    trusted: bool = True,
 ) -> Constraints | None:
     """Read the limits for rows, or for clusters, whose calipers apply to means."""
     if caliper is not None and not isinstance(caliper, Mapping):
@@ -55,33 +55,41 @@ def read_constraints(
     values: Floats = np.empty((len(frame), 0))
     limits = []
     for name, limit in (caliper or {}).items():
-        column, limit = _read_caliper(frame, name, limit)
+        column, limit = _read_caliper(frame, name, limit, trusted)
         values = np.column_stack([values, column])
         limits.append(limit)
-    groups = []
-    evaluator = Evaluator(frame)
-    for term in () if apart is None else read_terms(frame, apart):
-        codes = combine([ordered_labels(evaluator.labels(c)[0]) for c in term]).codes
-        if clusters is not None:
-            problem = f"apart={show(term_name(term))} varies within a cluster"
-            codes = one_per_cluster(clusters, codes, problem, "Clusters match whole.")
-        groups.append(codes)
+    groups = [] if apart is None else _read_apart(frame, apart, clusters, trusted)
     if clusters is not None:
         values = group_means(values, clusters.codes, len(clusters))
     apart_codes = np.array(groups, dtype=np.intp).reshape(len(groups), len(values)).T
     return Constraints(values, np.array(limits, dtype=float), apart_codes)
 
 
-def _read_caliper(frame: pd.DataFrame, name: Any, limit: Any) -> tuple[Floats, float]:
+def _read_apart(
+    frame: pd.DataFrame, apart: Columns, clusters: Labels | None, trusted: bool
+) -> list[Ints]:
+    evaluator, terms = evaluable(frame, apart, trusted)
+    groups = []
+    for term in terms:
+        codes = combine([ordered_labels(evaluator.labels(c)[0]) for c in term]).codes
+        if clusters is not None:
+            problem = f"apart={show(term_name(term))} varies within a cluster"
+            codes = one_per_cluster(clusters, codes, problem, "Clusters match whole.")
+        groups.append(codes)
+    return groups
+
+
+def _read_caliper(
+    frame: pd.DataFrame, name: Any, limit: Any, trusted: bool
+) -> tuple[Floats, float]:
     if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) >= 0:
         raise FormulaError(
             f"The caliper on {show(name)} must be a number of at least 0, in days if "
             f"it is a date, not {show(limit)}."
         )
-    terms = read_terms(frame, name if isinstance(name, str) else [name])
+    on = name if isinstance(name, str) else [name]
     remedy = "A caliper needs every value: fill it in, or drop the caliper."
-    features = read_features(Evaluator(frame), terms, remedy)
-    columns = features.values
+    columns = covariates(frame, on, remedy, trusted).values
     dtype: Any = np.dtype(float)
     if find_column(frame, name) is not None:
         dtype = get_column(frame, name).dtype

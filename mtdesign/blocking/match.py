@@ -18,6 +18,7 @@ from mtdesign.blocking.baseline import (
 from mtdesign.blocking.blocking_result import Blocking, formed, reordered
 from mtdesign.blocking.constraints import Constraints, read_constraints
 from mtdesign.blocking.forming import block_points
+from mtdesign.blocking.shares import check_block_size
 from mtdesign.data.formulas.features import Features
 from mtdesign.data.tables.frames import as_frame
 from mtdesign.data.tables.labels import Labels
@@ -74,9 +75,6 @@ def match(
     -------
     Blocking
     """
-    check_count("size", size, 2)
-    check_choice("method", method, ("auto", "exact", "approximate"))
-    frame = as_frame(data)
     options = {
         "on": on,
         "size": size,
@@ -88,11 +86,21 @@ def match(
         "caliper": caliper,
         "apart": apart,
     }
+    return match_by_options(as_frame(data), options, progress)
+
+
+def match_by_options(
+    frame: pd.DataFrame, options: dict[str, Any], progress: bool, trusted: bool = True
+) -> Blocking:
+    """Match by the keywords of `match`, which are not `trusted` if a file gave them."""
+    check_count("size", options["size"], 2)
+    check_block_size(options["size"], "size=")
+    check_choice("method", options["method"], ("auto", "exact", "approximate"))
     form = partial(
         _form,
-        matching_features(frame, on, missing),
-        read_groups(frame, within, "stratum"),
-        read_constraints(frame, caliper, apart),
+        matching_features(frame, options["on"], options["missing"], trusted),
+        read_groups(frame, options["within"], "stratum", trusted),
+        read_constraints(frame, options["caliper"], options["apart"], None, trusted),
     )
     return formed(frame, "match", options, form, progress)
 

@@ -1,24 +1,34 @@
 """A later batch of units, drawn by itself and added to the earlier ones."""
 
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import first_few, show
+from mtdesign._messages import collect_warnings, first_few, warn
 from mtdesign._typing import Ints, Seed
-from mtdesign.blocking.blocking_result import Blocking, snapshot
+from mtdesign.blocking.allow_list import named_columns
+from mtdesign.blocking.baseline import read_groups
+from mtdesign.blocking.blocking_result import Blocking, rows_of, snapshot, true_origin
+from mtdesign.blocking.shares import place_of
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import label_text, natural_order
 from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,
-    is_numeric,
 )
+from mtdesign.design.added_columns import added_columns, is_edited, with_gaps
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.draw_options import Plan, describe, installed_versions, read_seed
-from mtdesign.errors import DataError, FormulaError
+from mtdesign.design.draw_options import (
+    Plan,
+    describe,
+    formulas_in,
+    installed_versions,
+    read_seed,
+)
+from mtdesign.errors import DataError, DesignWarning, FormulaError
 
 
 def batch_plan(earlier: Assignment, totals: Any, blocks: Any, rng: Seed) -> Plan:
@@ -65,33 +75,94 @@ def totals_to_even(assignment: Assignment, batch: int) -> Ints | None:
     return np.bincount(assignment.arm[before], minlength=assignment.ratios.shape[1])
 
 
-def check_new(earlier: Assignment, frame: pd.DataFrame) -> None:
-    """Refuse units, clusters or blocks that an earlier batch already has."""
-    plan = earlier.plan
-    remedies = {
-        plan.id: "Pass only the new rows.",
-        plan.cluster: "A cluster keeps its arm: give model() its new members instead.",
-        "block" if plan.keeps_block_column else None: "Give the new blocks new labels.",
-    }
-    for name, remedy in remedies.items():
-        if name is None:
-            continue
-        old, new = (
-            distinct_values(get_column(f, name))[1] for f in (earlier.baseline, frame)
+def split_added(
+    earlier: Assignment, own_frame: Any, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a batch's baseline, and the user's added columns for all the rows."""
+    added = added_columns(earlier, own_frame)
+    if added is None:
+        raise DataError(
+            "design.frame has columns of your own, and its rows can no longer be "
+            "matched to those that were randomized. Restore its rows and its index, "
+            "or drop those columns and merge them in after extend()."
         )
-        as_numbers = is_numeric(old.to_series()) != is_numeric(new.to_series())
-        known = {_key(label, as_numbers) for label in old}
-        if again := [label for label in new if _key(label, as_numbers) in known]:
-            raise DataError(
-                f"The design already has {first_few(again)} in {show(name)}, and "
-                f"earlier assignments never change. {remedy}"
-            )
+    if is_edited(earlier, own_frame):
+        warn(
+            "design.frame was edited after the draw. The new design keeps the columns "
+            "that you added, and has the others as they were drawn."
+        )
+    is_added = frame.columns.isin(added.columns)
+    if is_added.any():
+        tables = (
+            part.reset_index(drop=True) for part in (added, frame.loc[:, is_added])
+        )
+        return frame.loc[:, ~is_added], _stacked(*tables)
+    rows = np.append(np.arange(len(added)), np.full(len(frame), -1))
+    return frame, with_gaps(added, rows)
 
 
-def _key(label: Any, as_number: bool) -> str:
-    """Write an id for comparison. Beside numbers, "007" has lost its zeros."""
-    is_padded = as_number and isinstance(label, str) and label.strip().isdecimal()
-    return str(int(label)) if is_padded else label_text(label).strip()
+def blocking_for(
+    blocking: Blocking, given: pd.DataFrame, conformed: pd.DataFrame
+) -> Blocking:
+    """Tie a batch's `Blocking` to its rows as they are after conforming."""
+    if conformed is given:
+        return blocking
+    rows, origin = rows_of(blocking, given), true_origin(blocking)
+    read: set[Any] = set()
+    for formula in formulas_in(origin.options if origin else {}):
+        plain, computed = named_columns(given, formula)
+        read |= {*plain, *computed} - {None}
+    order = np.argsort(rows)
+    index = blocking.labels.index
+    if not conformed.index.equals(given.index):
+        index = conformed.index[order]
+    elif origin and all(
+        _is_same(*(get_column(f, n) for f in (given, conformed))) for n in read
+    ):
+        return replace(blocking, _origin=replace(origin, source=conformed.iloc[order]))
+    # The same call on the conformed rows may give other blocks: these count as given.
+    fraction = blocking.treated_fraction
+    return replace(
+        blocking,
+        labels=blocking.labels.set_axis(index),
+        treated_fraction=None if fraction is None else fraction.set_axis(index),
+        _origin=None,
+    )
+
+
+def _is_same(one: pd.Series, other: pd.Series) -> bool:
+    if one.dtype.kind in "iuf" and other.dtype.kind in "iuf":
+        return one.astype(float).equals(other.astype(float))
+    return bool(one.equals(other))
+
+
+def warn_of_new_strata(earlier: Assignment, frame: pd.DataFrame, plan: Plan) -> None:
+    """Warn of a stratum that is new to the design, if it may be one that has shares."""
+    if not plan.shares:
+        return
+    with collect_warnings():
+        known, strata = (
+            read_groups(rows, plan.within, "stratum", plan.trusted).levels.tolist()
+            for rows in (earlier.baseline, frame)
+        )
+    used = {key: place for key in plan.shares if (place := place_of(key, strata)) >= 0}
+    new = [
+        label
+        for place, label in enumerate(strata)
+        if place not in used.values() and place_of(label, known) < 0
+    ]
+    unused = [key for key in plan.shares if key not in used]
+    texts = [str(key).casefold() for key in plan.shares]
+    if not unused:
+        new = [v for v in new if get_close_matches(str(v).casefold(), texts, 1, 0.8)]
+    if new:
+        warn(
+            f"The stratum {first_few(new)} is new to the design, so it got the arms' "
+            "own shares, and not those that shares= gives "
+            f"{first_few(unused or used)}. If it is one of those under another name, "
+            "discard this design, correct the label and extend the earlier one again.",
+            DesignWarning,
+        )
 
 
 def joined(earlier: Assignment, added: Assignment) -> Assignment:

@@ -15,16 +15,16 @@ from mtdesign.blocking.baseline import (
     read_groups,
     read_ids,
 )
-from mtdesign.blocking.shares import by_label, fraction_counts
+from mtdesign.blocking.shares import by_label, fraction_counts, place_of
 from mtdesign.data.formulas.features import Features
 from mtdesign.data.reading.clusters import one_per_cluster
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.tables.values import as_numbers
-from mtdesign.design.arm_counts import stratum_counts, total_ratios
+from mtdesign.design.arm_counts import check_table_size, stratum_counts, total_ratios
 from mtdesign.design.assignment import id_order
 from mtdesign.design.draw_options import Plan
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import DataError, DesignError
 
 
 class Roster:
@@ -41,7 +41,8 @@ class Roster:
             self.units = read_ids(self.rows, plan.cluster, unique=False)
         # In the frame's own order.
         self.unit_of_row = self.units.codes[np.argsort(self.order)]
-        strata = read_groups(self.rows, plan.within if stratified else None, "stratum")
+        within = plan.within if stratified else None
+        strata = read_groups(self.rows, within, "stratum", plan.trusted)
         self.strata = self.per_unit(strata, "stratum")
 
     def per_unit(self, labels: Labels, role: str) -> Labels:
@@ -77,7 +78,9 @@ class Roster:
         plan, units, sizes = self.plan, self.units, self.sizes()
         features = Features(np.empty((len(units), 0)), (), (), np.empty(0, dtype=bool))
         if plan.match_on is not None:
-            features = matching_features(self.rows, plan.match_on, plan.missing)
+            features = matching_features(
+                self.rows, plan.match_on, plan.missing, plan.trusted
+            )
             if sizes is not None:
                 features = features.by_group(units.codes, len(units))
         if plan.match_on_size and sizes is not None:
@@ -92,6 +95,8 @@ class Roster:
     def ratios(self) -> Ints:
         """Return the arms' ratio in each stratum, as (strata, arms)."""
         plan, strata = self.plan, self.strata.levels
+        if not plan.trusted:
+            check_table_size(len(strata), len(plan.allocation.counts), len(self.frame))
         if plan.totals is None:
             return stratum_counts(
                 plan.allocation, self._shares, strata, plan.replicates
@@ -105,18 +110,16 @@ class Roster:
         shares, strata = self.plan.shares, self.strata.levels.tolist()
         if not (self.plan.batch and isinstance(shares, Mapping)):
             return shares
-
-        def is_present(label: Any) -> bool:
-            try:
-                return bool(by_label({label: None}, strata, "a stratum"))
-            except FormulaError:
-                return False
-
-        return {label: share for label, share in shares.items() if is_present(label)}
+        return {k: share for k, share in shares.items() if place_of(k, strata) >= 0}
 
     def pilot_ratios(self, fractions: pd.Series) -> tuple[Ints, Ints]:
         """Return the ratios for a pilot's treated fractions, and each unit's row."""
         plan, stated = self.plan, self.ratios()
+        if fractions.isna().any():
+            raise DataError(
+                "Some of these blocks' treated fractions are unknown, as they can be "
+                "in a reopened design. Form the blocks again from the pilot."
+            )
         found = self.per_unit(ordered_labels(fractions), "treated fraction")
         is_stated = np.full(len(stated), plan.has_counts or plan.totals is not None)
         is_stated[

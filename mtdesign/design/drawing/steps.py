@@ -11,7 +11,7 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.blocking.blocking_result import Blocking, in_id_order, rows_of
 from mtdesign.blocking.constraints import read_constraints
 from mtdesign.blocking.forming import block_labels, block_points
-from mtdesign.blocking.match import match
+from mtdesign.blocking.match import match, match_by_options
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import ordered_labels
 from mtdesign.design.assignment import Assignment, without_gaps
@@ -21,6 +21,8 @@ from mtdesign.design.drawing.enrolment import Roster
 from mtdesign.design.drawing.rounding import rounded_counts
 from mtdesign.design.spelling import category_orders, with_categories
 from mtdesign.errors import DataError, DesignError, FormulaError
+
+_MATCH_DEFAULTS = {"on": None, **(match.__kwdefaults__ or {})}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,9 @@ def _matched(roster: Roster, layout: _Layout, progress: bool) -> _Layout:
     if plan.totals is not None:
         sizes[:] = uneven_blocks.block_size(layout.ratios[0], plan.replicates)
     clusters = None if plan.cluster is None else units
-    constraints = read_constraints(roster.rows, plan.caliper, plan.apart, clusters)
+    constraints = read_constraints(
+        roster.rows, plan.caliper, plan.apart, clusters, plan.trusted
+    )
     if plan.batch and (np.bincount(strata.codes) < sizes).all():
         # A batch too small for a block is all leftovers, but needs its covariates.
         with collect_warnings():
@@ -164,7 +168,12 @@ def _match_again(roster: Roster, described: dict[str, Any], progress: bool) -> B
             "blocks= takes a Blocking or the name of a column. A record only describes "
             "these blocks: form them again, and pass the result as blocks=."
         )
-    return match(roster.rows, **options, progress=progress)
+    if unknown := set(options) - set(_MATCH_DEFAULTS):
+        raise FormulaError(
+            f"blocks= describes a call to match(), which has no {first_few(unknown)}."
+        )
+    options = _MATCH_DEFAULTS | options
+    return match_by_options(roster.rows, options, progress, roster.plan.trusted)
 
 
 def _draw_arms(

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from mtdesign._messages import first_few
+from mtdesign.blocking.allow_list import named_columns
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import parse_terms, split_ratio
 from mtdesign.data.tables.frames import find_column
 from mtdesign.design.draw_options import Plan
-from mtdesign.errors import DataError, FormulaError
+from mtdesign.errors import DataError
 
 SUFFIX = "_baseline"
 
@@ -98,12 +99,6 @@ def _design_columns(plan: Plan, assigned: pd.DataFrame) -> list[Any]:
     names = ["block", *plan.allocation.levels, plan.cluster]
     if isinstance(plan.blocks, str):
         names.append(plan.blocks)
-    evaluator = Evaluator(assigned, -1)
-    for code in _codes(evaluator, plan.within):
-        is_wrapped = isinstance(code, str) and code.startswith("C(") and code[-1] == ")"
-        try:
-            names.append(evaluator.plain_name(code[2:-1] if is_wrapped else code))
-        except FormulaError:  # Q(variable), whose variable is long gone
-            continue
+    names += named_columns(assigned, plan.within)[0]
     found = (find_column(assigned, name) for name in names if name is not None)
     return list(dict.fromkeys(name for name in found if name is not None))

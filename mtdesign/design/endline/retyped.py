@@ -66,7 +66,8 @@ def _find(ours: pd.Index, theirs: pd.Index) -> Ints:
 def _key(value: Any) -> Any:
     """Reduce a label to what survives retyping: its number, or its trimmed text."""
     if not isinstance(value, str):
-        return value
+        # A Decimal cannot be compared with NumPy's integers.
+        return int(value) if isinstance(value, np.integer) else value
     number = parse_number(value)
     if number is None:
         return unicodedata.normalize("NFC", value.strip())

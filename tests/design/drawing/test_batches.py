@@ -84,7 +84,8 @@ def test_a_batch_may_differ_in_columns_categories_and_strata():
     options = {"within": "edu", "shares": {"low": [2, 1]}, "id": "id", "rng": 0}
     first = mt.randomize(FIRMS.assign(id=FIRMS.id + 2**60), [0, 1], **options)
     later = LATER.assign(edu=["new", "high"] * 15, phone=1).drop(columns="age")
-    whole = first.extend(later, rng=0)
+    with pytest.warns(mt.DesignWarning, match="'new' is new to the design"):
+        whole = first.extend(later, rng=0)
     frame = whole.frame
     assert list(frame.edu.cat.categories) == ["low", "mid", "high", "new"]
     assert frame.id[:61].tolist() == first.frame.id.tolist()

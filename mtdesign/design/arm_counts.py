@@ -10,9 +10,9 @@ import pandas as pd
 
 from mtdesign._messages import check_count, count, first_few, show
 from mtdesign._typing import Ints
-from mtdesign.blocking.shares import by_label, whole_counts
+from mtdesign.blocking.shares import by_label, check_block_size, whole_counts
 from mtdesign.data.arms import MAX_ARMS
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DataError, DesignError, FormulaError
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,7 @@ def read_allocation(arms: Any, factors: Any, replicates: int = 1) -> Allocation:
                 "factors= takes 1 to 11 factors with two levels each, the low one "
                 "first. For more levels, list the combinations as arms."
             )
+        check_block_size(2 ** len(levels) * int(replicates), "replicates=")
         return Allocation(levels, np.full(2 ** len(levels), replicates), True)
     labels = _distinct(arms, "arms")
     counts = list(arms.values()) if isinstance(arms, Mapping) else [1] * len(labels)
@@ -91,7 +92,14 @@ def read_allocation(arms: Any, factors: Any, replicates: int = 1) -> Allocation:
         counts = whole_counts(counts, "arms")
     for label, value in zip(labels, counts, strict=True):
         check_count(f"The count of arm {show(label)}", value)
-    return Allocation({"arm": labels}, np.array(counts) * replicates, False)
+    return Allocation({"arm": labels}, _replicated(counts, replicates, "arms="), False)
+
+
+def _replicated(counts: list[int], replicates: int, what: str) -> Ints:
+    size = sum(map(int, counts))
+    check_block_size(size, what)
+    check_block_size(size * int(replicates), "replicates=")
+    return np.array(counts, dtype=np.int64) * int(replicates)
 
 
 def _distinct(labels: Any, what: str) -> list[Any]:
@@ -108,6 +116,16 @@ def _distinct(labels: Any, what: str) -> list[Any]:
             f"{first_few(found)}. For unequal counts write {{'none': 2, 'cash': 1}}."
         )
     return found
+
+
+def check_table_size(n_groups: int, n_arms: int, n_rows: int) -> None:
+    """Refuse a record whose table of blocks or strata by arms dwarfs its frame."""
+    if n_groups * n_arms > 2**22 + 16 * n_rows:
+        raise DataError(
+            f"The record states {n_arms:,} arms in each of {n_groups:,} blocks or "
+            f"strata, far more than {count(n_rows, 'row')} can fill. Use an untouched "
+            "copy."
+        )
 
 
 def stratum_counts(
@@ -128,9 +146,9 @@ def stratum_counts(
         what = f"shares[{show(strata[place])}]"
         if isinstance(given, Mapping):
             given = allocation.by_arm(given, what)
-        if np.shape(given) != (len(labels),):
+        if np.shape(np.array(given, dtype=object)) != (len(labels),):
             raise DesignError(f"{what} needs a share for each of {first_few(labels)}.")
-        counts[place] = np.array(whole_counts(list(given), what)) * replicates
+        counts[place] = _replicated(whole_counts(list(given), what), replicates, what)
     return counts
 
 

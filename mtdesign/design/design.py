@@ -3,20 +3,26 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
-from mtdesign._messages import count
+from mtdesign._messages import count, show
 from mtdesign._typing import Seed
+from mtdesign.blocking.allow_list import refusal
 from mtdesign.blocking.baseline import Columns
 from mtdesign.blocking.blocking_result import Blocking
-from mtdesign.data.tables.frames import as_frame, empty_rows
+from mtdesign.data.tables.frames import as_frame, empty_rows, get_column
+from mtdesign.design.added_columns import beside
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.contents import Contents
+from mtdesign.design.draw_options import Plan, describe
 from mtdesign.design.drawing import batches
 from mtdesign.design.drawing.advice import warn_of_flaws
+from mtdesign.design.drawing.conforming import check_new, conformed
 from mtdesign.design.drawing.steps import draw
 from mtdesign.design.endline import outcome_frame
 from mtdesign.design.fitting.block_column import with_pools
@@ -27,6 +33,7 @@ from mtdesign.design.records.record import (
     extended_record,
     make_record,
     read_record,
+    understood,
 )
 from mtdesign.design.records.reopening import reopen, with_blocking
 from mtdesign.design.reports.baseline_balance import balance_table, plot_balance
@@ -75,12 +82,13 @@ class Design:
         ----------
         path : str or path
         overwrite : bool, default False
-            Replace an existing file; otherwise that is a `FileExistsError`.
+            Replace an existing file; otherwise that is a `FileExistsError`. The file
+            keeps its permissions, and a symbolic link is written through.
         """
         archive.save(self._contents, self.frame, _as_path(path), overwrite)
 
     @classmethod
-    def from_record(cls, frame: Any, record: Any) -> Self:
+    def from_record(cls, frame: Any, record: Any, *, trust: bool = False) -> Self:
         """Reopen a design from its frame and its record, of any format so far.
 
         Parameters
@@ -90,17 +98,27 @@ class Design:
             may be in any order. An edited assignment is refused.
         record : mapping, str or path
             `Design.record`, its JSON text, or a file of that.
+        trust : bool, default False
+            Let the record's formulas run any Python, as in `load_design`.
 
         Returns
         -------
         Design
+
+        Examples
+        --------
+        >>> import mtdesign as mt
+        >>> design = mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="age")
+        >>> mt.Design.from_record(design.frame, design.record)
+        <Design: 2 arms in 20 blocks>
         """
+        _check_trust(trust)
         frame, record = as_frame(frame, "frame"), read_record(record)
         if len(frame) > record["input"]["rows"]:
             # A spreadsheet's blank rows were never units.
             frame = frame[~empty_rows(frame)]
-        assignment, notes = reopen(frame, record)
-        design = cls(Contents(assignment, record, notes=notes))
+        with understood("The record"):
+            design = cls(reopen(frame, record, trust))
         for name, column in frame.items():
             if name not in design.frame.columns:
                 design.frame[name] = column.array.copy()
@@ -131,6 +149,7 @@ class Design:
             True if all agrees. Its `data`, `blocks` and `assignment` give each
             verdict, and `notes` the details.
         """
+        self._contents.check_probabilities()
         frame = as_frame(baseline, "baseline")
         return verification.verify(
             self._assignment, self._contents.record, frame, blocks, progress
@@ -150,7 +169,8 @@ class Design:
         Parameters
         ----------
         new_rows : DataFrame
-            The baseline of the new units only.
+            The baseline of the new units only. Its columns are brought to the design's
+            types and labels, or refused.
         totals : mapping, optional
             The batch's own, as in `randomize`. Needed if the design has totals.
         blocks : Blocking, optional
@@ -164,21 +184,31 @@ class Design:
         Returns
         -------
         Design
-            A new design of all the batches, whose block numbers continue. This one
-            does not change.
+            A new design of all the batches, whose block numbers continue, with any
+            columns that were added to `frame`. This one does not change.
         """
-        earlier, frame = self._assignment, as_frame(new_rows, "new_rows")
+        self._contents.check_probabilities()
+        earlier, given = self._assignment, as_frame(new_rows, "new_rows")
+        given, own_columns = batches.split_added(earlier, self.frame, given)
+        # The options are checked before the rows, whose checks may warn.
         plan = batches.batch_plan(earlier, totals, blocks, rng)
-        batches.check_new(earlier, frame)
+        check_new(earlier.baseline, given, plan)
+        frame = conformed(earlier.baseline, given, plan)
+        if blocks is not None:
+            blocks = batches.blocking_for(blocks, given, frame)
+            plan = replace(plan, blocks=describe(blocks))
         added = draw(
             frame, plan, blocks, progress, batches.totals_to_even(earlier, plan.batch)
         )
         record = self._contents.record
         matchings = [d["matching"] for d in (*draws_of(record), make_record(added))]
         whole = with_blocking(batches.joined(earlier, added), matchings)
+        batches.warn_of_new_strata(earlier, frame, plan)
         warn_of_flaws(whole)
         record = extended_record(record, added, whole)
-        return type(self)(Contents(whole, record, notes=self._contents.notes))
+        design = type(self)(Contents(whole, record, notes=self._contents.notes))
+        design.frame = beside(design.frame, own_columns)
+        return design
 
     def balance(self, on: Columns | None = None) -> pd.DataFrame:
         """Compare the arms at baseline, over the units, or clusters, in blocks.
@@ -230,9 +260,14 @@ class Design:
             Call its `fit`.
         """
         assignment = self._assignment
+        is_left = (assignment.block < 0) & (assignment.arm >= 0)
+        if is_left.any() or not assignment.counts.all():
+            # Units outside complete blocks are pooled by their probabilities.
+            self._contents.check_probabilities()
         pooling = pooling_for(assignment, options)
         marked = with_pools(assignment, pooling)
         frame = outcome_frame(marked, self.frame, data, outcome, covariates, options)
+        _check_formula_names(assignment.plan, frame)
         return build_model(assignment, pooling, frame, outcome, covariates, options)
 
     def summary(self) -> TextSummary:
@@ -244,8 +279,12 @@ class Design:
                 contents.given_record or {"seed": self._assignment.plan.seed}
             )
         ]
+        balance, note = contents.known_balance()
+        notes = [*contents.notes, note]
+        if contents.refusal is not None:
+            notes.append(f"The units' probabilities are unknown. {contents.refusal}")
         return design_summary(
-            contents.assignment, contents.known_balance(), seeds, contents.notes
+            contents.assignment, balance, seeds, notes, contents.refusal is None
         )
 
     def plot(self, ax: "Axes | None" = None, *, on: Columns | None = None) -> "Axes":
@@ -273,12 +312,19 @@ class Design:
         return self.summary().as_html()
 
 
-def load_design(path: str | os.PathLike[str]) -> Design:
-    """Read a design that `Design.save` wrote. Nothing is matched or drawn again.
+def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
+    """Read a design that `Design.save` wrote, and check it against its record.
+
+    Nothing is matched or drawn again.
 
     Parameters
     ----------
     path : str or path
+    trust : bool, default False
+        Let the file's formulas run any Python, with your variables and functions in
+        scope. Without it they may use only columns, arithmetic and standard functions
+        such as ``np.log``. The design opens either way, but a call that needs any
+        other formula, as `verify` and `extend` do, is refused.
 
     Returns
     -------
@@ -288,11 +334,36 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     ------
     DataError
         If the file is damaged, edited, too large or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mtdesign as mt
+    >>> path = f"{tempfile.mkdtemp()}/design.zip"
+    >>> mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="age").save(path)
+    >>> mt.load_design(path)
+    <Design: 2 arms in 20 blocks>
     """
-    contents, frame = archive.load(_as_path(path))
+    _check_trust(trust)
+    contents, frame = archive.load(_as_path(path), trust)
     design = Design(contents)
     design.frame = frame
     return design
+
+
+def _check_trust(trust: Any) -> None:
+    # The text "False" would otherwise count as true.
+    if not isinstance(trust, bool | np.bool_):
+        raise FormulaError(f"trust must be True or False, not {show(trust)}.")
+
+
+def _check_formula_names(plan: Plan, frame: pd.DataFrame) -> None:
+    """Make sure that what a record calls a column enters the model's formula as one."""
+    for name in (plan.cluster, plan.cluster_size, *plan.allocation.levels):
+        if name is not None and not plan.trusted:
+            get_column(frame, name)
+            if not isinstance(name, str | int):
+                raise refusal(name, "a column's name must be text or a whole number")
 
 
 def _as_path(path: Any) -> Path:

@@ -34,7 +34,8 @@ class Plan:
     """What was asked of one draw. From `replicates` on, as in `randomize`.
 
     `has_counts` tells whether the arms came with counts, and `batch` how many draws
-    came before. A `Blocking` is held in `blocks` only as its description.
+    came before. A `Blocking` is held in `blocks` only as its description. The formulas
+    of a plan that is not `trusted` came from a file, and must pass the allow-list.
     """
 
     allocation: Allocation
@@ -42,6 +43,7 @@ class Plan:
     seed: int
     batch: int = 0
     versions: dict[str, str] = field(default_factory=installed_versions)
+    trusted: bool = True
     replicates: int = 1
     match_on: Columns | None = None
     blocks: dict[str, Any] | str | None = None
@@ -88,6 +90,12 @@ class Plan:
         """What is randomized."""
         return "unit" if self.cluster is None else "cluster"
 
+    @property
+    def formulas(self) -> list[Any]:
+        """The options that hold terms, those of a described `Blocking` among them."""
+        made = self.blocks if isinstance(self.blocks, dict) else {}
+        return formulas_in(vars(self)) + formulas_in(made)
+
     def mentions(self, column: Any) -> bool:
         """Whether an option may read the column. It errs on the side of yes."""
         texts = [self.match_on, self.within, self.blocks, self.caliper, self.apart]
@@ -129,6 +137,13 @@ def read_plan(given: Mapping[str, Any], rng: Seed, **facts: Any) -> Plan:
     return Plan(
         allocation, isinstance(arms, Mapping), read_seed(rng), **facts, **options
     )
+
+
+def formulas_in(options: Mapping[str, Any]) -> list[Any]:
+    """List the terms among the keywords of `randomize` or of a matching function."""
+    found = [options.get(name) for name in ("match_on", "on", "within", "apart")]
+    found += [k if isinstance(k, str) else [k] for k in options.get("caliper") or ()]
+    return [formula for formula in found if formula is not None]
 
 
 def describe(blocking: Blocking) -> dict[str, Any]:

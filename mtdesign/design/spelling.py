@@ -17,8 +17,8 @@ from mtdesign.design.draw_options import Plan
 from mtdesign.errors import DataError, FormulaError
 
 # What pandas reads as missing.
-_MISSING = {"", "NA", "N/A", "n/a", "#NA", "#N/A", "<NA>", "NaT", "None"}
-_MISSING |= {"NaN", "nan", "-NaN", "-nan", "NULL", "null"}
+READ_AS_MISSING = {"", "NA", "N/A", "n/a", "#NA", "#N/A", "<NA>", "NaT", "None"}
+READ_AS_MISSING |= {"NaN", "nan", "-NaN", "-nan", "NULL", "null"}
 FORMULA_SIGNS = ("=", "+", "-", "@")
 _TRUTH = {"true": "1", "false": "0"}
 _IDLE_FRACTION = re.compile(r"(?<=\d:\d\d:\d\d)(\.\d*[1-9])?\.?0*(?=$|[+-])")
@@ -29,7 +29,7 @@ def plain_text(value: Any) -> str:
     text = unicodedata.normalize("NFC", label_text(value).strip())
     if text.startswith("'") and text[1:].lstrip().startswith(FORMULA_SIGNS):
         text = text[1:].lstrip()
-    if text in _MISSING:
+    if text in READ_AS_MISSING:
         return ""
     if text.isdecimal():
         return text.lstrip("0") or "0"

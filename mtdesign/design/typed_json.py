@@ -6,6 +6,7 @@ What JSON has no form for is an object with one key that starts with "$", such a
 
 import datetime as dt
 import math
+import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -13,12 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_ZONE = re.compile(r"(?!dateutil/)[\w+:-]{1,40}(/[\w+-]{1,40}){0,3}")
+_MOST_DIGITS = 10_000
+
 
 def _zoned(kind: Callable[[pd.Timestamp], Any]) -> Callable[[list[Any]], Any]:
     def read(parts: list[Any]) -> Any:
         text, zone = parts
         stamp = pd.Timestamp(text)
-        return kind(stamp if zone is None else stamp.tz_convert(zone))
+        return kind(stamp if zone is None else stamp.tz_convert(read_zone(zone)))
 
     return read
 
@@ -35,6 +39,21 @@ def zone_name(zone: Any) -> str | None:
     if name is None and (offset := zone.utcoffset(None)) is not None:
         name = str(dt.timezone(offset))
     return name or "UTC"
+
+
+def read_zone(name: Any) -> str:
+    """Check a zone's name: given "dateutil/" and a path, pandas would open any file."""
+    if not _ZONE.fullmatch(name):
+        raise ValueError(f"{name!r} is not a time zone")
+    return name
+
+
+def _decimal(text: str) -> Decimal:
+    number = Decimal(text)
+    if number.is_finite() and abs(number.adjusted()) > _MOST_DIGITS:
+        # As a whole number, 1e999999999 would fill the memory.
+        raise ValueError("a decimal number is out of range")
+    return number
 
 
 # By tag: the type, how to write it and how to read it. Subclasses come first.
@@ -60,7 +79,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda i: [i.left, i.right, i.closed],
         lambda parts: pd.Interval(*parts),
     ),
-    "$decimal": (Decimal, str, Decimal),
+    "$decimal": (Decimal, str, _decimal),
     "$complex": (complex, repr, complex),
     "$bytes": (bytes, bytes.hex, bytes.fromhex),
 }

@@ -2,9 +2,10 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,12 @@ from mtdesign._messages import show
 from mtdesign._typing import Ints
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.draw_options import Plan, read_plan
-from mtdesign.design.records.digests import assignment_digest, describe_input
+from mtdesign.design.records.digests import (
+    WIDEST_CODE,
+    assignment_digest,
+    describe_input,
+)
+from mtdesign.design.spelling import READ_AS_MISSING, plain_text
 from mtdesign.design.typed_json import decode, encode
 from mtdesign.errors import DataError, MtdesignError
 
@@ -27,6 +33,47 @@ _MATCHING_KEYS = (
     "is_optimal",
     "worst_case_loss",
 )
+_MOST_PADDING, _MOST_FORMULAS = 100, 1000
+
+# The form of each entry that a record has, as `fits` reads it.
+_TERMS, _BY_LABEL = (None, str, [Hashable]), (None, dict)
+_CALIPER = (None, {...: Real})
+_DRAW = {
+    "seed": (int, float, str),
+    "options": dict,
+    "versions": {...: str},
+    "input": dict,
+    "matching": _BY_LABEL,
+    "assignment_sha256": str,
+    "probabilities": (None, [dict]),
+    "batches": [dict],
+}
+_INPUT = {
+    "rows": int,
+    "sha256": str,
+    **{key: [str] for key in ("columns", "dtypes", "column_digests")},
+    **dict.fromkeys(("id_digest", "id_long_digest"), (None, str)),
+    "column_details": [dict],
+}
+_DETAILS = {"long_digest": str, "read_as_missing": [str], "width": int, "holds": str}
+_MATCHING = {
+    "method": str,
+    "is_optimal": bool,
+    **dict.fromkeys(("total_distance", "lower_bound", "worst_case_loss"), Real),
+}
+_OPTIONS = {
+    **dict.fromkeys(("match_on", "within", "apart"), _TERMS),
+    **dict.fromkeys(("id", "cluster", "cluster_size"), Hashable),
+    **dict.fromkeys(("shares", "totals"), _BY_LABEL),
+    "match_on_size": int,
+    "caliper": _CALIPER,
+    "categories": (None, {...: [Hashable]}),
+}
+_BLOCKS = {
+    **dict.fromkeys(("on", "within", "apart"), _TERMS),
+    "function": (None, str),
+    "caliper": _CALIPER,
+}
 
 
 def make_record(assignment: Assignment) -> dict[str, Any]:
@@ -47,7 +94,7 @@ def make_record(assignment: Assignment) -> dict[str, Any]:
         "assignment_sha256": assignment_digest(assignment),
         # As lists, which keep their order even if the JSON's keys get sorted.
         "levels": encode(list(map(list, plan.allocation.levels.items()))),
-        "probabilities": _probabilities(assignment),
+        "probabilities": probabilities(assignment),
     }
 
 
@@ -68,7 +115,8 @@ def extended_record(
     }
 
 
-def _probabilities(assignment: Assignment) -> list[dict[str, Any]] | None:
+def probabilities(assignment: Assignment) -> list[dict[str, Any]] | None:
+    """List each set of arm probabilities with its units; None if any are unknown."""
     ratios = assignment.ratios[np.unique(assignment.ratio_of)]
     if not ratios.all():
         return None
@@ -90,10 +138,14 @@ def runs(codes: Ints) -> list[list[int]]:
     return np.column_stack([codes[starts], np.diff(starts, append=len(codes))]).tolist()
 
 
-def from_runs(listed: list[list[int]], n_codes: int) -> Ints:
+def from_runs(listed: list[list[int]], n_rows: int, n_codes: int) -> Ints:
+    """Undo `runs`, for codes below `n_codes`."""
+    # Summed as Python's integers, since NumPy's could wrap round to the right total.
+    if not fits(listed, [[int]]) or sum(length for _, length in listed) != n_rows:
+        raise ValueError(f"its runs do not cover {n_rows:,} rows")
     codes, lengths = np.array(listed, dtype=np.intp).T
-    if lengths.sum() != n_codes or min(codes.min(), lengths.min()) < 0:
-        raise ValueError(f"its runs do not cover {n_codes:,} rows")
+    if min(codes.min(), lengths.min()) < 0 or codes.max() >= n_codes:
+        raise ValueError("its runs are out of range")
     return np.repeat(codes, lengths)
 
 
@@ -102,8 +154,8 @@ def draws_of(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return record.get("batches") or [record]
 
 
-def plans_of(record: Mapping[str, Any]) -> list[Plan]:
-    """Return each batch's plan."""
+def plans_of(record: Mapping[str, Any], trusted: bool) -> list[Plan]:
+    """Return each batch's plan, whose formulas may run only if they are `trusted`."""
     plans = []
     for batch, draw in enumerate(draws_of(record)):
         options = {name: decode(value) for name, value in draw["options"].items()}
@@ -116,11 +168,65 @@ def plans_of(record: Mapping[str, Any]) -> list[Plan]:
             arms = options["arms"]
             if isinstance(arms, list):
                 options["arms"] = [tuple(a) if isinstance(a, list) else a for a in arms]
-        plan = read_plan(
-            options, int(draw["seed"]), batch=batch, versions=dict(draw["versions"])
-        )
+        _check_shape(options, _OPTIONS, "option")
+        if isinstance(options.get("blocks"), dict):
+            _check_shape(options["blocks"], _BLOCKS, "blocks' option")
+        facts = {"batch": batch, "versions": dict(draw["versions"]), "trusted": trusted}
+        plan = read_plan(options, int(draw["seed"]), **facts)
+        _check_labels(plan)
+        if len(plan.formulas) > _MOST_FORMULAS:
+            raise ValueError("it has too many calipers")
         plans.append(replace(plan, has_counts=bool(np.ptp(plan.allocation.counts))))
     return plans
+
+
+def _check_labels(plan: Plan) -> None:
+    """Refuse long labels that a short cell matches, and every row would spell out."""
+    groups = [*plan.allocation.levels.values(), *(plan.categories or {}).values()]
+    for label in (label for labels in groups for label in labels):
+        if len(str(label)) > len(plain_text(label)) + _MOST_PADDING:
+            raise ValueError("a label is mostly padding")
+
+
+def fits(value: Any, shape: Any) -> bool:
+    """Match JSON to a type, [shape], {...: shape}, or a tuple of alternatives."""
+    if isinstance(shape, tuple):
+        return any(fits(value, option) for option in shape)
+    if isinstance(shape, list):
+        return isinstance(value, list | tuple) and all(fits(v, shape[0]) for v in value)
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and fits(list(value.values()), [shape[...]])
+    return value is None if shape is None else isinstance(value, shape)
+
+
+def _check_shape(found: Mapping[str, Any], shapes: dict[str, Any], noun: str) -> None:
+    for key, shape in shapes.items():
+        if key in found and not fits(found[key], shape):
+            raise ValueError(f"its {noun} {show(key)} has the wrong form")
+
+
+def _check_draw(draw: Mapping[str, Any]) -> None:
+    """Check the form of all that is read later, so that no later call trips over it."""
+    described = [draw[key] for key in _DRAW_KEYS][3]
+    _check_shape(draw, _DRAW, "entry")
+    _check_shape(described, _INPUT, "input's")
+    _, columns, _ = (described[key] for key in ("rows", "columns", "sha256"))
+    lists = ["dtypes", "column_digests", "column_details"]
+    if any(key in described for key in (*lists, "id_digest")):
+        lengths = {len(described[key]) for key in lists[:2]}
+        if lengths | {len(described.get(lists[2], columns))} != {len(columns)}:
+            raise ValueError("its input does not describe every column")
+    for details in described.get("column_details", ()):
+        _check_shape(details, _DETAILS, "column's")
+        labels = set(details.get("read_as_missing", ()))
+        if details.get("width", 0) > WIDEST_CODE or labels - READ_AS_MISSING:
+            raise ValueError("a column's details are out of range")
+    if (matching := decode(draw["matching"])) is not None:
+        matching["method"], matching["is_optimal"]
+        _check_shape(matching, _MATCHING, "matching's")
+    for entry in draw.get("probabilities") or ():
+        if not (fits(entry["units"], int) and fits(entry["by_arm"], [Real])):
+            raise ValueError("its probabilities have the wrong form")
 
 
 def _in_order(counts: Mapping[Any, Any], labels: list[Any]) -> dict[Any, Any]:
@@ -139,8 +245,9 @@ def read_record(given: Any) -> dict[str, Any]:
         record = json.loads(given.lstrip("\ufeff") if isinstance(given, str) else given)
         check_format(record["format_version"], RECORD_FORMAT, "The record")
         for draw in (record, *draws_of(record)):
-            described = [draw[key] for key in _DRAW_KEYS][3]
-            int(described["rows"]), list(described["columns"]), described["sha256"]
+            _check_draw(draw)
+        if len(draws_of(record)) > record["input"]["rows"]:
+            raise ValueError("it has more batches than rows")
     return record
 
 
@@ -163,14 +270,17 @@ def understood(what: str) -> Iterator[None]:
         raise
     except (
         ArithmeticError,
+        AssertionError,
         AttributeError,
         LookupError,
+        NotImplementedError,
         RecursionError,
+        SyntaxError,
         TypeError,
         ValueError,
     ) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise DataError(
-            f"{what} is damaged, or is not one that mtdesign wrote: {reason}. Use an "
-            "untouched copy."
+            f"{what} was edited or damaged, or is not one that mtdesign wrote: "
+            f"{str(reason)[:300]}. Use an untouched copy."
         ) from error

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show, warn
 from mtdesign._typing import Ints
+from mtdesign.blocking.allow_list import UntrustedFormulaError
 from mtdesign.blocking.baseline import read_groups
 from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import block_labels
@@ -18,26 +20,24 @@ from mtdesign.blocking.pilot import read_fractions
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.tables.values import as_numbers, is_numeric
+from mtdesign.design.arm_counts import check_table_size
 from mtdesign.design.assignment import Assignment, without_gaps
+from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan
 from mtdesign.design.drawing.enrolment import Roster
 from mtdesign.design.drawing.steps import draw
-from mtdesign.design.records import digests
-from mtdesign.design.records.record import draws_of, from_runs, plans_of, understood
+from mtdesign.design.records import audit, digests
+from mtdesign.design.records.audit import EDITED
+from mtdesign.design.records.record import draws_of, from_runs, plans_of
+from mtdesign.design.records.restoring import as_stored, lost_labels, strata_options
 from mtdesign.design.spelling import level_codes, plain_text, with_categories
 from mtdesign.design.typed_json import decode
-from mtdesign.errors import DataError
-
-_EDITED = (
-    "Use the frame as it was first saved, with every row; if the treatment received "
-    "differs from the assignment, keep it in another column."
-)
+from mtdesign.errors import DataError, DesignWarning
 
 
-def reopen(frame: pd.DataFrame, record: dict[str, Any]) -> tuple[Assignment, list[str]]:
-    """Check a user's frame against its record. Also returns notes for the summary."""
-    with understood("The record"):
-        plans = plans_of(record)
+def reopen(frame: pd.DataFrame, record: dict[str, Any], trusted: bool) -> Contents:
+    """Check a user's frame against its record, and rebuild the design."""
+    plans = plans_of(record, trusted)
     plan, described = plans[0], record["input"]
     for name in (*plan.new_columns, plan.id, plan.cluster):
         if name is not None and find_column(frame, name) is None:
@@ -60,12 +60,21 @@ def reopen(frame: pd.DataFrame, record: dict[str, Any]) -> tuple[Assignment, lis
         place in recorded or (name in (plan.id, plan.cluster, plan.cluster_size))
         for place, name in enumerate(frame.columns)
     ]
+    categories = _shared_categories(plans, frame)
     baseline = frame.loc[:, is_baseline].copy()
-    baseline = with_categories(baseline, _shared_categories(plans, baseline))
-    assignment = read_assignment(frame, baseline, record)
+    baseline = as_stored(baseline, described, replace(plan, categories=categories))
+    baseline = with_categories(baseline, categories)
+    assignment = read_assignment(frame, baseline, record, plans)
     notes = _check_baseline(assignment, record)
-    assignment = _with_ratios(assignment, plans, record)
-    return with_blocking(assignment, [d["matching"] for d in draws_of(record)]), notes
+    refusal = None
+    try:
+        assignment = with_ratios(assignment, plans, record)
+    except UntrustedFormulaError as error:
+        refusal = str(error)
+    else:
+        _check_ratios(assignment, plans, record, notes)
+    assignment = with_blocking(assignment, [d["matching"] for d in draws_of(record)])
+    return Contents(assignment, record, notes=notes, refusal=refusal)
 
 
 def _shared_categories(plans: list[Plan], frame: pd.DataFrame) -> dict[Any, list[Any]]:
@@ -79,18 +88,26 @@ def _shared_categories(plans: list[Plan], frame: pd.DataFrame) -> dict[Any, list
 
 
 def read_assignment(
-    frame: pd.DataFrame, baseline: pd.DataFrame, record: dict[str, Any]
+    frame: pd.DataFrame,
+    baseline: pd.DataFrame,
+    record: dict[str, Any],
+    plans: list[Plan],
 ) -> Assignment:
     """Read blocks and arms, refusing any but the record's. The ratios stay unknown."""
-    plan = plans_of(record)[0]
+    plan = plans[0]
     roster = Roster(baseline, plan, stratified=False)
     rows = frame.iloc[roster.order]
 
     def per_unit(codes: Ints, role: str) -> Ints:
         return roster.per_unit(Labels(codes, pd.Index([])), role).codes
 
-    with understood("The record"):
-        batch = from_runs(record.get("batch_runs", [[0, len(rows)]]), len(rows))
+    listed = record.get("batch_runs", [[0, len(rows)]])
+    batch = from_runs(listed, len(rows), len(plans))
+    sizes = [drawn["input"]["rows"] for drawn in draws_of(record)]
+    if np.bincount(batch).tolist() != sizes or 0 in sizes:
+        raise ValueError("its batches do not have the rows that it states")
+    if any(other.new_columns != plan.new_columns for other in plans):
+        raise ValueError("its batches have different arms")
     for candidate in _spellings(plan, rows, record):
         block = _block_codes(
             roster.rows if plan.keeps_block_column else rows, plan, batch
@@ -98,6 +115,9 @@ def read_assignment(
         arm = _arm_codes(rows, candidate, block)
         if plan.keeps_block_column:
             block = without_gaps(np.where(arm < 0, -1, block))
+        check_table_size(int(block.max()) + 1, len(plan.allocation.counts), len(rows))
+        if block.max() < 0 or ((block >= 0) & (arm < 0)).any():
+            continue
         assignment = Assignment(
             baseline,
             candidate,
@@ -116,7 +136,7 @@ def read_assignment(
     )
     raise DataError(
         f"The frame's {first_few(plan.new_columns)} do not match the record's hash: "
-        f"the assignment was edited, or belongs to another record{moved}. {_EDITED}"
+        f"the assignment was edited, or belongs to another record{moved}. {EDITED}"
     )
 
 
@@ -127,7 +147,7 @@ def _block_codes(rows: pd.DataFrame, plan: Plan, batch: Ints) -> Ints:
         return np.where(codes < 0, -1, codes + batch * (codes.max() + 1))
     numbers = np.nan_to_num(as_numbers(column, "The column 'block'"))
     if (bad := (numbers % 1 != 0) | (numbers < 0) | (numbers > len(rows))).any():
-        raise DataError(f"The block was edited in {name_rows(rows, bad)}. {_EDITED}")
+        raise DataError(f"The block was edited in {name_rows(rows, bad)}. {EDITED}")
     return numbers.astype(np.intp) - 1
 
 
@@ -140,7 +160,7 @@ def _arm_codes(rows: pd.DataFrame, plan: Plan, block: Ints) -> Ints:
             raise DataError(
                 f"Column {show(name)} has {first_few(column[unknown].unique())} in "
                 f"{name_rows(rows, unknown)}, and the record's arms are "
-                f"{first_few(levels)}. {_EDITED}"
+                f"{first_few(levels)}. {EDITED}"
             )
         # A reader takes an arm called "None" or "NA" for a missing value.
         lost = [
@@ -173,7 +193,7 @@ def _spellings(plan: Plan, rows: pd.DataFrame, record: Mapping[str, Any]) -> lis
         return [plan]
     try:
         labels = [ast.literal_eval(label) for label in allocation.labels]
-    except (SyntaxError, ValueError):
+    except (MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
         return [plan]
     if "levels" in record or not all(
         isinstance(label, int | float) for label in labels
@@ -189,41 +209,42 @@ def _warn_of_sorted_keys(record: Mapping[str, Any], plan: Plan) -> None:
         warn(
             "The record's keys were sorted, so the arms' order is lost and "
             f"{show(plan.allocation.labels[0])} is taken as the control. If it is not, "
-            "pass control= to model()."
+            "pass control= to model().",
+            DesignWarning,
         )
 
 
 def _check_baseline(assignment: Assignment, record: dict[str, Any]) -> list[str]:
     """Refuse other ids, clusters or blocks. Returns notes on the other columns."""
-    plan, described = assignment.plan, record["input"]
-    rows = digests.as_stored(assignment.baseline.iloc[assignment.id_order], described)
-    differing = digests.differing_columns(rows, described)
-    if differing is None:
-        if plan.keeps_block_column:
+    found = audit.compare_baseline(assignment, record)
+    if found.differing is None and assignment.plan.keeps_block_column:
+        # Strata that may not be evaluated leave this to verify().
+        with suppress(UntrustedFormulaError):
             _check_own_blocks(assignment)
-        return [
-            "The assignment matches its record. The other columns could not be "
-            "confirmed: format 1 hashes their exact text, which a file may round."
-        ]
-    own = {str(plan.cluster), "block"} & set(differing)
-    if described.get("id_digest") and described["id_digest"] != digests.column_digest(
-        get_column(rows, plan.id)
-    ):
-        own.add(str(plan.id))
-    if own:
-        raise DataError(
-            f"Column {first_few(sorted(own))} differs from the record, and is part of "
-            f"the assignment. {_EDITED}"
+    for caution in found.cautions():
+        warn(caution, DesignWarning)
+    for name, labels in lost_labels(assignment.baseline, record["input"]).items():
+        warn(
+            f"In column {show(name)}, {first_few(labels)} was read as missing, and "
+            "cannot be told from the other gaps. Read the file with "
+            "keep_default_na=False and na_values=['']."
         )
-    if not differing:
-        return []
-    note = (
-        f"The assignment matches its record, but column {first_few(differing)} differs "
-        "from the baseline that was randomized. Restore it before using it as a "
-        "covariate."
-    )
-    warn(note)
-    return [note]
+    return found.notes()
+
+
+def _check_ratios(
+    assignment: Assignment, plans: list[Plan], record: dict[str, Any], notes: list[str]
+) -> None:
+    """Refuse probabilities that the record contradicts, though the data agree."""
+    is_derived = not any(map(reads_composition, plans, draws_of(record)))
+    has_same = audit.has_recorded_probabilities(assignment, record)
+    if is_derived and not notes and has_same is False:
+        raise DataError(
+            "The record's options do not give its probabilities on this frame. Use an "
+            "untouched record, and read the frame's strata as they were written: with "
+            "keep_default_na=False, and with dtype=str for codes. If the strata call a "
+            "function of your own, pass trust=True."
+        )
 
 
 def _check_own_blocks(assignment: Assignment) -> None:
@@ -233,11 +254,11 @@ def _check_own_blocks(assignment: Assignment) -> None:
     if not np.array_equal(again.arm, assignment.arm):
         raise DataError(
             "The record's seed does not give these arms in these blocks, so the column "
-            f"'block' was edited, or has lost the order of its categories. {_EDITED}"
+            f"'block' was edited, or has lost the order of its categories. {EDITED}"
         )
 
 
-def _with_ratios(
+def with_ratios(
     assignment: Assignment, plans: list[Plan], record: dict[str, Any]
 ) -> Assignment:
     """Work out each unit's probabilities from its batch's options."""
@@ -245,25 +266,37 @@ def _with_ratios(
     ratio_of = np.zeros(len(assignment.arm), dtype=np.intp)
     for plan, drawn in zip(plans, draws_of(record), strict=True):
         inside = assignment.batch[assignment.unit] == plan.batch
-        roster = Roster(assignment.baseline[inside], plan, stratified=bool(plan.shares))
+        rows = assignment.baseline[inside]
+        if len(plans) > 1 and any(by_stratum for _, by_stratum in strata_options(plan)):
+            rows = with_categories(
+                as_stored(rows, drawn["input"], plan), plan.categories
+            )
+        roster = Roster(rows, plan, stratified=bool(plan.shares))
         made = plan.blocks if isinstance(plan.blocks, dict) else {}
         units = assignment.unit[inside]
         if made.get("function") == "match_from_pilot":
             fraction = made["treated_fraction"]
             within = made["within"] if isinstance(fraction, Mapping) else None
-            strata = read_groups(roster.rows, within, "stratum")
+            strata = read_groups(roster.rows, within, "stratum", plan.trusted)
             with collect_warnings():
                 ratios, codes = roster.pilot_ratios(
                     pd.Series(read_fractions(fraction, strata, within)[strata.codes])
                 )
             codes = codes[roster.unit_of_row]
-        elif _has_fractions(made, drawn["matching"]):
+        elif reads_composition(plan, drawn):
             ratios, codes = _ratios_by_composition(assignment, units)
         else:
             ratios, codes = roster.ratios(), roster.strata.codes[roster.unit_of_row]
         ratio_of[units] = codes + sum(map(len, tables))
         tables.append(ratios)
     return replace(assignment, ratios=np.vstack(tables), ratio_of=ratio_of)
+
+
+def reads_composition(plan: Plan, drawn: Mapping[str, Any]) -> bool:
+    """Whether a batch had treated fractions that only its blocks still show."""
+    made = plan.blocks if isinstance(plan.blocks, dict) else {}
+    is_described = made.get("function") == "match_from_pilot"
+    return not is_described and _has_fractions(made, drawn["matching"])
 
 
 def _has_fractions(made: Any, matching: Mapping[str, Any] | None) -> bool:
@@ -315,9 +348,11 @@ def with_blocking(assignment: Assignment, matchings: list[Any]) -> Assignment:
         on,
         fraction,
     )
+    earlier = assignment.blocking
+    is_trusted = plan.trusted and (earlier is None or earlier._is_trusted)
     blocking = (
-        Blocking(*parts)
+        Blocking(*parts, _is_trusted=is_trusted)
         if np.isnan(loss)
-        else MinimaxBlocking(*parts, worst_case_loss=loss)
+        else MinimaxBlocking(*parts, worst_case_loss=loss, _is_trusted=is_trusted)
     )
     return replace(assignment, blocking=blocking)

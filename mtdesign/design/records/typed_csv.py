@@ -1,8 +1,11 @@
 """A frame as plain CSV, with a JSON description that restores it exactly."""
 
 import csv
+import datetime
 import io
 import re
+from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,11 +13,15 @@ import pandas as pd
 
 from mtdesign.data.tables.values import is_categorical, parse_number
 from mtdesign.design.spelling import FORMULA_SIGNS
-from mtdesign.design.typed_json import decode, encode, zone_name
+from mtdesign.design.typed_json import decode, encode, read_zone, zone_name
 
 # Text that a CSV file cannot carry, or would not tell from a missing value.
 _UNSAFE = re.compile("[\x00\r\ud800-\udfff]|^$")
 _LONGEST_CELL = 100_000
+# How many labels a file may state by ranges, beyond those that its cells account for.
+_FREE_VALUES = 2**20
+_LONGEST_RANGE = 1000
+_TRUTH = {"True": True, "False": False}
 
 
 def write_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
@@ -32,13 +39,12 @@ def write_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
         for i in levels
     ]
     columns += [column for _, column in frame.items()]
-    names = [
-        f"_index_{i}" if index.names[i] is None else index.names[i] for i in levels
-    ]
     cells, types = zip(*map(_write_column, columns), strict=True)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_readable(str(name)) for name in [*names, *frame.columns])
+    writer.writerow(
+        _readable(str(name)) for name in _header(index, len(levels), frame.columns)
+    )
     writer.writerows(zip(*cells, strict=True))
     described = {
         "types": list(types),
@@ -49,21 +55,73 @@ def write_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
 
 
 def read_frame(content: bytes, described: dict[str, Any]) -> pd.DataFrame:
-    """Undo `write_frame`."""
-    try:
-        _, *rows = csv.reader(io.StringIO(content.decode(), newline=""))
-    except csv.Error as error:
-        raise ValueError(error) from error
-    columns = [
-        _read_column(list(cells), kind)
-        for cells, kind in zip(zip(*rows, strict=True), described["types"], strict=True)
-    ]
+    """Undo `write_frame`. Cells that disagree with the description are refused."""
+    if _range_lengths(described) > _FREE_VALUES + 2 * len(content):
+        raise ValueError("it states far more labels than it has cells")
+    header, cells = _read_cells(content, len(described["types"]))
+    columns = list(map(_read_column, cells, described["types"]))
+    if sum(map(_category_characters, columns)) > 16 * _FREE_VALUES + 4 * len(content):
+        raise ValueError("its categories are far longer than their cells")
     labels = _read_index(described["columns"])
     n_levels = len(columns) - len(labels)
-    frame = pd.concat(columns[n_levels:], axis=1).set_axis(labels, axis=1)
-    if "range" in described["index"] and n_levels == 0:
-        return frame.set_axis(_read_index(described["index"]))
-    return frame.set_axis(_read_index(described["index"], columns[:n_levels]))
+    is_counted = "range" in described["index"] and n_levels == 0
+    index = _read_index(described["index"], None if is_counted else columns[:n_levels])
+    if n_levels < 0 or not _is_header(header, _header(index, n_levels, labels)):
+        raise ValueError("the names of its columns were changed")
+    frame = pd.concat(columns[n_levels:], axis=1)
+    return frame.set_axis(labels, axis=1).set_axis(index)
+
+
+def _header(index: pd.Index, n_levels: int, labels: pd.Index) -> list[Any]:
+    names = list(index.names)[:n_levels]
+    names = [f"_index_{i}" if name is None else name for i, name in enumerate(names)]
+    return [*names, *labels]
+
+
+def _is_header(cells: list[str], names: list[Any]) -> bool:
+    return len(cells) == len(names) and all(
+        cell == _readable(name)
+        for cell, name in zip(cells, names, strict=True)
+        if isinstance(name, str)
+    )
+
+
+def _read_cells(content: bytes, n_columns: int) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the columns. Lists of all rows would take far more room."""
+    text = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+    reader = csv.reader(text)
+    columns: list[list[str]] = [[] for _ in range(n_columns)]
+    try:
+        header = next(reader, [])
+        while rows := list(islice(reader, 1000)):
+            if any(len(row) != n_columns for row in rows):
+                raise ValueError(f"a row does not have {n_columns:,} cells")
+            for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
+                column += cells
+    except csv.Error as error:
+        raise ValueError(error) from error
+    if not columns or not columns[0]:
+        raise ValueError("its table is empty")
+    return header, columns
+
+
+def _range_lengths(described: Any) -> int:
+    """Count the labels that ranges stand for, which take no room in a file."""
+    if not isinstance(described, dict | list):
+        return 0
+    if isinstance(described, list):
+        return sum(map(_range_lengths, described))
+    own = len(range(*described["range"])) if "range" in described else 0
+    nested = ("types", "columns", "index", "categories", "levels")
+    return own + sum(_range_lengths(described.get(key)) for key in nested)
+
+
+def _category_characters(column: pd.Series) -> int:
+    """Measure a categorical as text, since a short cell can stand for a long label."""
+    if not is_categorical(column):
+        return 0
+    used = column.value_counts()
+    return sum(len(str(label)) * n for label, n in used[used > 0].items())
 
 
 def _write_index(index: pd.Index, with_values: bool = True) -> dict[str, Any]:
@@ -137,23 +195,13 @@ def _write_column(column: pd.Series) -> tuple[list[str], dict[str, Any]]:
 def _read_column(cells: list[str], described: dict[str, Any]) -> pd.Series:
     dtype = _read_dtype(described)
     if isinstance(dtype, pd.CategoricalDtype):
-        places = {
-            text: place for place, text in enumerate(_category_texts(described))
-        } | {"": -1}
-        codes = described.get("codes") or [places[cell] for cell in cells]
+        codes = _category_codes(cells, described)
         return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
     if "not_text" in described:
-        values = np.empty(len(cells), dtype=object)
-        blank = decode(described["blank"])
-        values[:] = [cell or blank for cell in cells]
-        for row, value in described["not_text"].items():
-            values[int(row)] = decode(value)
-        column = pd.Series(values, dtype=object)
-        return (
-            column
-            if dtype == np.dtype(object)
-            else pd.Series(pd.array(values, dtype=dtype))
-        )
+        values = _objects(cells, described)
+        if dtype == np.dtype(object):
+            return pd.Series(values, dtype=object)
+        return pd.Series(pd.array(values, dtype=dtype))
     if isinstance(dtype, pd.DatetimeTZDtype):
         stamps = [
             pd.Timestamp(cell).tz_convert(dtype.tz) if cell else pd.NaT
@@ -162,8 +210,54 @@ def _read_column(cells: list[str], described: dict[str, Any]) -> pd.Series:
         return pd.Series(stamps, dtype=dtype)
     if dtype.kind in "Mm":
         return pd.Series([cell or None for cell in cells], dtype=dtype)
-    parse = {"b": "True".__eq__, "f": float}.get(dtype.kind, int)
-    return pd.Series([parse(cell) if cell else None for cell in cells], dtype=dtype)
+    if not _is_plain(dtype) or (dtype == np.dtype(bool) and "" in cells):
+        raise ValueError(f"its cells cannot be of type {dtype}")
+    parsers: dict[str, Any] = {"b": _TRUTH.__getitem__, "f": float}
+    parse = parsers.get(dtype.kind, int)
+    with np.errstate(over="raise"):
+        return pd.Series([parse(cell) if cell else None for cell in cells], dtype=dtype)
+
+
+def _category_codes(cells: list[str], described: dict[str, Any]) -> list[int]:
+    if "range" in described["categories"]:
+        span = range(*described["categories"]["range"])
+        return [span.index(int(cell)) if cell else -1 for cell in cells]
+    texts = _category_texts(described)
+    if codes := described.get("codes"):
+        if [texts[code] for code in codes] != cells:
+            raise ValueError("a category's cell was changed")
+        return codes
+    places = {text: place for place, text in enumerate(texts)} | {"": -1}
+    if unknown := set(cells).difference(places):
+        raise ValueError(f"{min(unknown)!r} is not among its column's categories")
+    return [places[cell] for cell in cells]
+
+
+def _objects(cells: list[str], described: dict[str, Any]) -> np.ndarray:
+    blank = decode(described["blank"])
+    if pd.isna(blank) is not True:
+        raise ValueError("its empty cells are not missing values")
+    values = np.empty(len(cells), dtype=object)
+    values[:] = [cell or blank for cell in cells]
+    for row, stored in described["not_text"].items():
+        value = values[int(row)] = decode(stored)
+        if not _may_show(cells[int(row)], value):
+            raise ValueError(f"the cell {cells[int(row)][:50]!r} was changed")
+    return values
+
+
+def _may_show(cell: str, value: Any) -> bool:
+    """Whether a cell fits the value kept for it, if that has only one way to print."""
+    if pd.isna(value) is True:
+        return not cell
+    if type(value) is float:
+        # It may have been written as a narrower float.
+        return bool(np.isclose(float(cell), value, rtol=1e-3, atol=1e-7))
+    if type(value) is str and _readable(value) == value != "":
+        # JSON has the text of a type that it does not know, such as an enumeration.
+        return True
+    is_fixed = type(value) in (str, int, bool, Decimal, datetime.date)
+    return not is_fixed or cell == _readable(str(value))
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -190,10 +284,13 @@ def _category_texts(described: dict[str, Any]) -> list[str]:
 
 def _write_dtype(dtype: Any) -> dict[str, Any]:
     if isinstance(dtype, pd.CategoricalDtype):
+        categories = dtype.categories
+        if isinstance(categories, pd.RangeIndex) and len(categories) > _LONGEST_RANGE:
+            categories = pd.Index(categories.to_numpy(), name=categories.name)
         return {
             "dtype": "category",
             "ordered": bool(dtype.ordered),
-            "categories": _write_index(dtype.categories),
+            "categories": _write_index(categories),
         }
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"dtype": f"datetime64[{dtype.unit}]", "zone": zone_name(dtype.tz)}
@@ -216,13 +313,15 @@ def _read_dtype(described: dict[str, Any]) -> Any:
             _read_index(described["categories"]), described["ordered"]
         )
     if "zone" in described:
-        return pd.DatetimeTZDtype(np.datetime_data(name)[0], described["zone"])
+        return pd.DatetimeTZDtype(
+            np.datetime_data(name)[0], read_zone(described["zone"])
+        )
     try:
         if name == "str":
             return pd.StringDtype(described["storage"], na_value=np.nan)
         if name == "string":
             return pd.StringDtype(described["storage"])
-        return pd.api.types.pandas_dtype(name)
+        return _named_dtype(name)
     except (ImportError, NameError, NotImplementedError, TypeError, ValueError):
         if "not_text" in described:
             return np.dtype(object)
@@ -232,4 +331,17 @@ def _read_dtype(described: dict[str, Any]) -> Any:
                 stem := name.removesuffix("[pyarrow]"), stem
             )
         )
+        if plain.kind not in "biuf":
+            raise ValueError(f"its cells cannot be of type {name}") from None
         return pd.array(np.zeros(1, dtype=plain)).dtype
+
+
+def _named_dtype(name: str) -> Any:
+    """Make a dtype, unless its name sets the size of a value, or names a file."""
+    if "dateutil/" in name or re.search(r"\d{4}", name):
+        raise TypeError(name)
+    dtype = pd.api.types.pandas_dtype(name)
+    inner = getattr(dtype, "subtype", dtype)
+    if isinstance(inner, np.dtype) and (inner.kind == "V" or inner.itemsize > 256):
+        raise TypeError(name)
+    return dtype

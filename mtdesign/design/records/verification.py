@@ -1,6 +1,7 @@
 """A draw repeated from its baseline, and compared with the design."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +10,20 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show
 from mtdesign._typing import Ints
+from mtdesign.blocking.allow_list import UntrustedFormulaError
 from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import block_labels
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.design.assignment import Assignment, id_order, without_gaps
+from mtdesign.design.column_types import single_names, with_column
 from mtdesign.design.draw_options import Plan, installed_versions
 from mtdesign.design.drawing.batches import totals_to_even
+from mtdesign.design.drawing.conforming import conformed
 from mtdesign.design.drawing.steps import draw
 from mtdesign.design.records import digests
+from mtdesign.design.records.audit import has_same_probabilities
 from mtdesign.design.records.record import draws_of, plans_of
+from mtdesign.design.records.restoring import as_stored
 from mtdesign.errors import FormulaError, MtdesignError
 from mtdesign.reporting.render import TextSummary
 
@@ -72,9 +78,10 @@ def verify(
     progress: bool,
 ) -> Verification:
     """Repeat every batch's draw on its rows of the frame."""
-    plans, id = plans_of(record), assignment.plan.id
+    plans, id = plans_of(record, assignment.plan.trusted), assignment.plan.id
     blockings = _read_blockings(blocks, plans)
     baseline = frame.drop(columns=assignment.plan.new_columns, errors="ignore")
+    baseline = _with_stored_id(baseline, record, assignment.plan)
     if reason := _other_rows(assignment, baseline):
         remedy = "Pass exactly the rows that were randomized, of all batches together."
         return Verification(False, False, False, (f"{reason} {remedy}",))
@@ -84,16 +91,25 @@ def verify(
     for plan, drawn, blocking in zip(plans, draws_of(record), blockings, strict=True):
         inside = assignment.batch[assignment.unit[own_row]] == plan.batch
         plan = replace(plan, allocation=assignment.plan.allocation)
-        rows, own = digests.as_stored(baseline[inside], drawn["input"]), own_row[inside]
-        data, notes = _compare_data(
-            rows, assignment.baseline.iloc[own], id, drawn["input"]
+        described, own = drawn["input"], own_row[inside]
+        rows, kept = (
+            as_stored(part, described, plan)
+            for part in (baseline[inside], assignment.baseline.iloc[own])
         )
+        if plan.batch:
+            rows = _as_extended(assignment, plan, rows, kept)
+        data, notes = _compare_data(rows, kept, plan.id, described)
+        if data:
+            data, more = _compare_kept(rows, kept, described)
+            notes += more
+        if data and "dtypes" in described:
+            rows = _with_kept_columns(rows, kept, plan.id, described)
         found = _Repeat(
             assignment,
             plan,
             rows,
             assignment.unit[own],
-            "dtypes" not in drawn["input"],
+            "dtypes" not in described,
             progress,
         ).check(blocking, data)
         where = f"Batch {plan.batch + 1}: " if len(plans) > 1 else ""
@@ -134,11 +150,86 @@ def _other_rows(assignment: Assignment, frame: pd.DataFrame) -> str:
         )
     if id is None:
         return ""
-    ids = {
-        digests.column_digest(get_column(f, id).iloc[id_order(f, id)])
-        for f in (frame, own)
-    }
-    return "" if len(ids) == 1 else f"The values of {show(id)} are not the design's."
+    ours, theirs = (get_column(f, id).iloc[id_order(f, id)] for f in (own, frame))
+    is_same = digests.has_same_values(ours, theirs)
+    advice = " Floats round long ids: read them with dtype=str."
+    is_rounded = theirs.dtype.kind == "f" and digests.long_digest(ours) is not None
+    reason = f"The values of {show(id)} are not the design's.{advice * is_rounded}"
+    return "" if is_same else reason
+
+
+def _with_stored_id(
+    frame: pd.DataFrame, record: Mapping[str, Any], plan: Plan
+) -> pd.DataFrame:
+    """Restore the ids first, since the rows are put in order by them."""
+    if plan.id is None or plan.id not in frame.columns:
+        return frame
+    ids = as_stored(frame[[plan.id]], record["input"], plan)
+    return with_column(frame, plan.id, get_column(ids, plan.id))
+
+
+def _as_extended(
+    design: Assignment, plan: Plan, rows: pd.DataFrame, kept: pd.DataFrame
+) -> pd.DataFrame:
+    """Read a later batch's labels as `extend` did, if that gives the design's."""
+    earlier = design.baseline[design.batch[design.unit] < plan.batch]
+    for name in _other_columns(rows, kept):
+        with suppress(MtdesignError), collect_warnings():
+            old, new = (get_column(f, name).to_frame(name) for f in (earlier, rows))
+            column = get_column(conformed(old, new, plan), name)
+            if digests.has_same_values(get_column(kept, name), column):
+                rows = with_column(rows, name, column)
+    return rows
+
+
+def _other_columns(rows: pd.DataFrame, kept: pd.DataFrame) -> list[Any]:
+    """Name the shared columns and index levels in which two frames differ."""
+    theirs = single_names(rows)
+    return [
+        name
+        for name in single_names(kept)
+        if name in theirs
+        and not digests.has_same_values(get_column(kept, name), get_column(rows, name))
+    ]
+
+
+def _compare_kept(
+    rows: pd.DataFrame, kept: pd.DataFrame, described: Mapping[str, Any]
+) -> tuple[bool, list[str]]:
+    """Compare the design's own copy, which `model` uses, with a true baseline."""
+    other = [
+        name
+        for name in _other_columns(rows, kept)
+        if (str(name) in described["columns"] or name in kept.index.names)
+        and not digests.has_same_values(
+            *(digests.as_arrays(get_column(f, name)) for f in (kept, rows))
+        )
+    ]
+    note = (
+        f"The design's own {first_few(other)} differs from this baseline, which agrees "
+        "with the record as far as that can tell. model() uses the design's values."
+    )
+    return not other, [note] * bool(other)
+
+
+def _with_kept_columns(
+    rows: pd.DataFrame, kept: pd.DataFrame, id: str | None, described: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Take the design's form of the values that the baseline has just confirmed.
+
+    If that form has the record's exact hash, it is what the draw read: so a file's
+    rounding, which can settle a tie the other way, does not fail an honest baseline.
+    """
+    if not digests.is_exact_in_id_order(kept, described, id):
+        return rows
+    rows, ours = rows.copy(deep=False), digests.recorded_columns(kept, described)
+    for number, place in digests.recorded_columns(rows, described).items():
+        given, own = rows.iloc[:, place], kept.iloc[:, ours[number]]
+        # A design reopened from a CSV file may itself have lost a type.
+        is_closer = str(given.dtype) == described["dtypes"][number] != str(own.dtype)
+        if not (is_closer or pd.api.types.infer_dtype(given) == "date"):
+            rows.isetitem(place, own.set_axis(rows.index))
+    return rows
 
 
 def _compare_stated(
@@ -188,6 +279,16 @@ def _compare_data(
         notes.append(
             f"The values of {first_few(differing)} differ from the record's.{moved}"
         )
+        floats = [
+            rows.iloc[:, place]
+            for n, place in found.items()
+            if "long_digest" in digests.details_of(described, n)
+        ]
+        if rounded := [column.name for column in floats if column.dtype.kind == "f"]:
+            notes.append(
+                f"The long whole numbers of {first_few(rounded)} were read as floats, "
+                "which round them. Read them with dtype=str."
+            )
     elif differing is None and not lacking:
         notes.append(
             "The baseline's text differs from the record's hash, and format 1 cannot "
@@ -226,12 +327,14 @@ class _Repeat:
                 "used. To check them too, form them again and pass them as blocks=.",
             )
         try:
-            moved, changed = (
+            moved, changed, is_as_stated = (
                 self._with_own_blocks()
                 if is_given
                 else self._differences(self.plan, blocking)
             )
         except MtdesignError as error:
+            if data and isinstance(error, UntrustedFormulaError):
+                raise
             verdict = None if data else False
             return Verification(
                 data, verdict, verdict, (f"The draw cannot be repeated. {error}",)
@@ -241,10 +344,20 @@ class _Repeat:
                 f"Of {count(len(self.rows), 'row')}, {moved:,} got another block and "
                 f"{changed:,} another arm." + (self._cause(moved) if data else ""),
             )
-        return Verification(data, None if is_given else not moved, not changed, notes)
+        if not (moved or changed or is_as_stated):
+            notes += (
+                "The design's clusters or probabilities are not those of the draw.",
+            )
+        is_same = not changed and (is_as_stated or bool(moved))
+        return Verification(data, None if is_given else not moved, is_same, notes)
 
-    def _differences(self, plan: Plan, blocking: Blocking | None) -> tuple[int, int]:
-        """Count the rows that get another block, and another arm."""
+    def _differences(
+        self, plan: Plan, blocking: Blocking | None
+    ) -> tuple[int, int, bool]:
+        """Count the rows that get another block, and another arm.
+
+        Also tell whether the clusters and the probabilities are the design's.
+        """
         with collect_warnings():
             again = draw(
                 self.rows,
@@ -258,9 +371,15 @@ class _Repeat:
             without_gaps(self.design.block[self.units]),
         )
         arms = again.arm[again.unit], self.design.arm[self.units]
-        return int((blocks[0] != blocks[1]).sum()), int((arms[0] != arms[1]).sum())
+        is_as_stated = np.array_equal(
+            pd.factorize(again.unit)[0], pd.factorize(self.units)[0]
+        ) and has_same_probabilities(self.design, again, self.units)
+        moved, changed = (
+            int((ours != theirs).sum()) for ours, theirs in (blocks, arms)
+        )
+        return moved, changed, is_as_stated
 
-    def _with_own_blocks(self) -> tuple[int, int]:
+    def _with_own_blocks(self) -> tuple[int, int, bool]:
         design, index = self.design, self.rows.index
         fraction = None
         if design.blocking is not None and design.blocking.treated_fraction is not None:
@@ -297,8 +416,8 @@ class _Repeat:
                 cause += " In the design's own blocks, the seed does give its arms."
         if self.is_format_1:
             cause += (
-                " Format 1 does not record the order of a column's categories: if one "
-                "was categorical, make it so again."
+                " Format 1 does not record a column's type: if one was categorical or "
+                "held dates, make it so again."
             )
         now = installed_versions()
         older = [f"{k} {v}" for k, v in self.plan.versions.items() if now.get(k) != v]

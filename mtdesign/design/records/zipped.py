@@ -5,9 +5,14 @@ import json
 import os
 import re
 import secrets
+import shutil
+import stat
+import struct
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from mtdesign._messages import first_few, show
@@ -19,7 +24,7 @@ MAX_BYTES = 2**31
 _MANIFEST, _MAX_MANIFEST = "manifest.json", 2**16
 # A large member that unpacks to more than this many times its size is refused unread.
 _MAX_RATIO, _SMALL = 100, 2**22
-_STATED_FORMAT = re.compile(rb'\{\s*"format_version": (\d+)')
+_STATED_FORMAT = re.compile(rb'\{\s*"format_version": (\d{1,9})')
 
 
 def write_members(path: Path, members: dict[str, bytes], overwrite: bool) -> None:
@@ -30,6 +35,9 @@ def write_members(path: Path, members: dict[str, bytes], overwrite: bool) -> Non
             "hold. Save design.record and the id, block and arm columns of "
             "design.frame, and reopen them with Design.from_record()."
         )
+    if overwrite:
+        # A link stays a link, and the file behind it is the one replaced.
+        path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(
             f"There is no folder {show(str(path.parent))}. Create it first."
@@ -40,8 +48,13 @@ def write_members(path: Path, members: dict[str, bytes], overwrite: bool) -> Non
     }
     manifest = json.dumps({"format_version": FILE_FORMAT, "files": files}, indent=2)
     draft = path.with_name(f".mtdesign-{secrets.token_hex(8)}.tmp")
+    old = _replaced_file(path) if overwrite else None
+    # Nobody else may open the draft of a private file, even for a moment.
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
     try:
-        with draft.open("xb") as stream:
+        with open(draft, "xb", opener=opener) as stream:
+            if old is not None:
+                _copy_access(path, old, draft)
             with zipfile.ZipFile(stream, "w") as archive:
                 for name, content in {_MANIFEST: manifest.encode(), **members}.items():
                     # With the default date, equal designs give equal files.
@@ -53,6 +66,37 @@ def write_members(path: Path, members: dict[str, bytes], overwrite: bool) -> Non
         _publish(draft, path, overwrite)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replaced_file(path: Path) -> os.stat_result | None:
+    try:
+        old = path.stat()
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(old.st_mode):
+        kind = IsADirectoryError if stat.S_ISDIR(old.st_mode) else FileExistsError
+        raise kind(
+            f"{show(str(path))} is not an ordinary file, so it was not replaced. Name "
+            "a file, as in 'design.zip'."
+        )
+    return old
+
+
+def _copy_access(path: Path, old: os.stat_result, draft: Path) -> None:
+    """Give the draft the old file's owner, group, mode and access lists, if allowed."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    # Some file systems have no permissions, and the draft then stays private.
+    with suppress(OSError):
+        shutil.copystat(path, draft)
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        # What one group could read, another should not.
+        mode &= ~stat.S_IRWXG
+    with suppress(OSError):
+        draft.chmod(mode)
 
 
 def _compression(content: bytes) -> int:
@@ -84,16 +128,21 @@ def read_members(path: Path, names: Sequence[str]) -> dict[str, bytes]:
     """Return the members, having checked their sizes before unpacking any."""
     what = f"The file {show(str(path))}"
     with path.open("rb") as stream, understood(what):
-        if os.fstat(stream.fileno()).st_size > MAX_BYTES + _SMALL:
-            raise _too_large(what)
+        size = os.fstat(stream.fileno()).st_size
+        if size > MAX_BYTES + _SMALL:
+            raise too_large(what)
         try:
             with zipfile.ZipFile(stream) as archive:
+                # Overstated packed sizes would excuse any unpacked size.
+                if sum(entry.compress_size for entry in archive.infolist()) > size:
+                    raise ValueError("its members are larger than the file")
                 return _checked(archive, names, what)
         except (
             EOFError,
             OSError,
             RuntimeError,
             zipfile.BadZipFile,
+            struct.error,
             zlib.error,
         ) as error:
             raise ValueError(error) from error
@@ -112,7 +161,7 @@ def _checked(
         )
         for entry in entries
     ):
-        raise _too_large(what)
+        raise too_large(what)
     if _MANIFEST not in archive.namelist():
         raise KeyError(_MANIFEST)
     manifest = json.loads(_unpacked(archive, _MANIFEST))
@@ -147,7 +196,7 @@ def _unpacked(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(entry.file_size + 1)
 
 
-def _too_large(what: str) -> DataError:
+def too_large(what: str) -> DataError:
     return DataError(
         f"{what} is too large for a design, or unpacks to far more than one would, so "
         "it was not read. Check that it is the file that save() wrote."

@@ -1,16 +1,15 @@
 """How alike the arms are at baseline."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mtdesign._messages import arm_text
-from mtdesign.blocking.baseline import Columns, read_terms
-from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.features import Features, group_means, read_features
-from mtdesign.data.formulas.parsing import Term
-from mtdesign.data.tables.values import is_numeric
+from mtdesign.blocking.baseline import Columns, covariates
+from mtdesign.data.formulas.features import Features, group_means
+from mtdesign.data.tables.frames import get_column
+from mtdesign.data.tables.values import as_numbers, is_numeric
 from mtdesign.design.assignment import Assignment
 from mtdesign.errors import DataError
 from mtdesign.estimation.sums import group_sums
@@ -20,31 +19,44 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def default_terms(assignment: Assignment) -> tuple[Term, ...]:
-    """Return the terms matched on, or else the numeric columns that are not labels."""
-    plan, baseline, blocking = assignment.plan, assignment.baseline, assignment.blocking
-    if blocking is not None and blocking.on is not None:
-        terms = read_terms(baseline, blocking.on)
-        if plan.match_on_size and plan.cluster_size is not None:
-            return tuple(dict.fromkeys([*terms, (plan.cluster_size,)]))
-        return terms
+def numeric_columns(assignment: Assignment) -> list[Any]:
+    """List the baseline's numeric columns that are not labels."""
+    plan, baseline = assignment.plan, assignment.baseline
     unique = baseline.loc[:, ~baseline.columns.duplicated(keep=False)]
-    return tuple(
-        (name,)
+    return [
+        name
         for name, column in unique.items()
         if is_numeric(column)
         and name not in (plan.id, plan.cluster, plan.blocks)
         and np.isfinite(column.dropna().to_numpy(dtype=float)).all()
         and column.notna().any()
-    )
+    ]
+
+
+def _default_features(assignment: Assignment) -> Features:
+    """Evaluate the terms matched on, or else the numeric columns."""
+    plan, baseline, blocking = assignment.plan, assignment.baseline, assignment.blocking
+    if blocking is None or blocking.on is None:
+        return _named_features(baseline, numeric_columns(assignment))
+    features = covariates(baseline, blocking.on, None, blocking._is_trusted)
+    if plan.match_on_size and plan.cluster_size is not None:
+        sizes = get_column(baseline, plan.cluster_size)
+        return features.with_column(str(plan.cluster_size), as_numbers(sizes, "A size"))
+    return features
+
+
+def _named_features(baseline: pd.DataFrame, on: Columns) -> Features:
+    if isinstance(on, list) and not on:
+        raise DataError("The baseline has no numeric covariate. Name some with on=.")
+    return covariates(baseline, on, None, trusted=True)
 
 
 def _unit_features(assignment: Assignment, on: Columns | None) -> Features:
-    baseline, plan = assignment.baseline, assignment.plan
-    terms = default_terms(assignment) if on is None else read_terms(baseline, on)
-    if not terms:
-        raise DataError("The baseline has no numeric covariate. Name some with on=.")
-    features = read_features(Evaluator(baseline), terms)
+    plan = assignment.plan
+    if on is None:
+        features = _default_features(assignment)
+    else:
+        features = _named_features(assignment.baseline, on)
     features = features.by_group(assignment.unit, len(assignment.arm))
     if on is None and plan.match_on_size and plan.cluster_size is None:
         return features.with_column("size", np.bincount(assignment.unit).astype(float))

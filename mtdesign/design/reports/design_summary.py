@@ -17,8 +17,11 @@ def design_summary(
     balance: pd.DataFrame | None,
     seeds: list[int],
     notes: list[str],
+    has_probabilities: bool = True,
 ) -> TextSummary:
-    plan, pooling = assignment.plan, pool_blocks(assignment)
+    """Describe a design, and its analysis if the units' probabilities are known."""
+    plan = assignment.plan
+    pooling = pool_blocks(assignment) if has_probabilities else None
     n_arms, sizes = assignment.counts.shape[1], assignment.counts.sum(axis=1)
     kind = "by coin" if plan.method == "bernoulli" else "in fixed counts"
     if plan.totals is not None:
@@ -35,7 +38,7 @@ def design_summary(
     if (assignment.block < 0).any():
         facts["Leftovers"] = _leftovers(assignment, pooling)
     facts["Seed"] = ", ".join(map(str, seeds))
-    if len(pooling.counts):
+    if pooling is not None and len(pooling.counts):
         facts["Analysis"] = model_class(assignment, pooling.counts).__name__
 
     totals = np.bincount(assignment.arm[assignment.arm >= 0], minlength=n_arms)
@@ -52,7 +55,8 @@ def design_summary(
         tables.append(
             Table(["", *map(str, table.columns)], rows, "Balance at baseline")
         )
-    notes = [*notes, describe_short_blocks(assignment, pooling)]
+    if pooling is not None:
+        notes = [*notes, describe_short_blocks(assignment, pooling)]
     return TextSummary("Experimental Design", facts, tables, list(filter(None, notes)))
 
 
@@ -77,8 +81,10 @@ def _blocking_facts(assignment: Assignment) -> dict[str, str]:
     return facts
 
 
-def _leftovers(assignment: Assignment, pooling: Pooling) -> str:
+def _leftovers(assignment: Assignment, pooling: Pooling | None) -> str:
     is_left = assignment.block < 0
+    if pooling is None:
+        return count(is_left.sum(), assignment.plan.noun)
     fates = {
         "unassigned": assignment.arm < 0,
         "assigned and analysed together": pooling.pool >= 0,

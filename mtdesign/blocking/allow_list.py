@@ -11,6 +11,7 @@ import ast
 import datetime
 import math
 import operator
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,10 +31,13 @@ _LONGEST_FORMULA, _LONGEST_TERM, _LONGEST_TEXT, _DEEPEST = 10_000, 500, 60, 40
 _WIDEST = 1000
 # Those columns may hold this many values, and so many more for each of the frame's.
 _FREE_CELLS, _CELLS_A_VALUE = 2**23, 20
-# The most bins, knots or decimals, and the highest power.
-_LARGEST_COUNT = 100
-# The most texts that one term may join, and that all terms may make.
-_MOST_JOINED, _MOST_TEXTS = 8, 24
+# The most operations on a column. patsy standardizes row by row, so that counts more.
+_MOST_STEPS, _STEPS_TO_STANDARDIZE = 3000, 12
+# The most bins, knots or decimals, and the most bits in one of Python's integers.
+_LARGEST_COUNT, _MOST_BITS = 100, 400
+# The most texts that one term may join, and that all terms may make; how often they may
+# read one column of text; and the most characters in the names of their columns.
+_MOST_JOINED, _MOST_TEXTS, _MOST_READS, _LONGEST_NAMES = 8, 24, 32, 2**22
 
 
 class UntrustedFormulaError(FormulaError):
@@ -45,7 +49,8 @@ class _Signature(NamedTuple):
 
     The first `n_values` arguments, a method's owner among them, and any keyword in
     `values`, may be expressions. Those after them, named by `options`, must be
-    literals. `gives` is "numbers", "labels", or "same" for what it was given.
+    literals. `gives` is "numbers", "labels", "same" for what it was given, or "one"
+    for a single number.
     """
 
     n_values: int = 1
@@ -58,12 +63,13 @@ def _each(names: str, signature: _Signature, prefix: str = "") -> dict[str, _Sig
     return {prefix + name: signature for name in names.split()}
 
 
-_NUMERIC = _Signature(gives="numbers")
+_NUMERIC, _STATISTIC = _Signature(gives="numbers"), _Signature(gives="one")
 _FUNCTIONS = {
     **_each("I abs", _Signature()),
     **_each("abs absolute floor ceil trunc sign", _Signature(), "np."),
     **_each("log log1p log2 log10 exp expm1 sqrt cbrt isnan isfinite", _NUMERIC, "np."),
-    **_each("sin cos tan tanh arctan arcsinh mean median std", _NUMERIC, "np."),
+    **_each("sin cos tan tanh arctan arcsinh", _NUMERIC, "np."),
+    **_each("mean median std", _STATISTIC, "np."),
     **_each("minimum maximum fmin fmax", _Signature(2), "np."),
     **_each("clip where", _Signature(3), "np."),
     **_each(
@@ -82,12 +88,12 @@ _OUTERMOST = {
     **_each("cr cc", _Signature(1, "numbers", ("df", "knots"))),
 }
 _METHODS = {
-    **_each("abs min max", _Signature()),
+    "abs": _Signature(),
     **_each("isna notna isnull notnull", _NUMERIC),
-    **_each("mean median", _Signature()),
+    **_each("min max mean median", _STATISTIC),
     **_each("lower upper strip", _Signature(gives="labels"), "str."),
-    "std": _Signature(options=("ddof",)),
-    "quantile": _Signature(options=("q",)),
+    "std": _Signature(1, "one", ("ddof",)),
+    "quantile": _Signature(1, "one", ("q",)),
     "round": _Signature(options=("decimals",)),
     "rank": _Signature(1, "numbers", ("method", "ascending", "pct")),
     "isin": _Signature(1, "numbers", ("values",)),
@@ -109,6 +115,7 @@ _SCOPE = {
         if name in patsy.builtins.__all__
     },
 }
+_NUMBER_KINDS = "biufMm"
 _ON_NUMBERS = (ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _FOLDED = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Div: operator.truediv}
@@ -117,22 +124,34 @@ _FOLDED = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Div: operator.trued
 def allowed_terms(frame: pd.DataFrame, on: Any) -> tuple[Evaluator, tuple[Term, ...]]:
     """Read a file's formula or list of columns, or refuse it, evaluating nothing."""
     terms = _bounded_terms(frame, on)
-    codes = dict.fromkeys(code for term in terms for code in term)
-    _check_width(frame, on, max(len(terms), len(codes)))
-    computed = [code for code in codes if find_column(frame, code) is None]
-    costs = [_Reader(frame, code).check() for code in computed]
-    _check_width(frame, on, len(codes) + sum(cost.more_columns for cost in costs))
-    if sum(cost.texts for cost in costs) > _MOST_TEXTS:
-        raise refusal(on, "it would make too much text")
+    _check_terms(frame, terms, on)
     return Evaluator(frame, _SCOPE), terms
+
+
+def check_together(frame: pd.DataFrame, formulas: list[Any]) -> None:
+    """Refuse a file's formulas if they cost more together than one may."""
+    check_total_length(formulas)
+    terms = tuple(term for on in formulas for term in _bounded_terms(frame, on))
+    _check_terms(frame, terms, formulas)
+
+
+def check_total_length(formulas: list[Any]) -> None:
+    """Refuse a file's formulas if reading them all would take long."""
+    if sum(len(str(on)) for on in formulas) > 5 * _LONGEST_FORMULA:
+        raise refusal(formulas[0], "with the others like it, it is too long")
 
 
 def check_expansion(evaluator: Evaluator, terms: tuple[Term, ...], on: Any) -> None:
     """Refuse allowed terms whose categories would give too many columns."""
     codes = {code for term in terms for code in term}
     widths = {code: _width(evaluator, code) for code in codes}
-    total = sum(math.prod(widths[code] for code in term) for term in terms)
-    _check_width(evaluator.frame, on, total)
+    sizes = [math.prod(widths[code] for code in term) for term in terms]
+    _check_width(evaluator.frame, on, sum(sizes))
+    # Each column is named after its categories.
+    longest = {code: _longest_label(evaluator.column(code)) for code in codes}
+    names = (sum(len(str(code)) + longest[code] for code in term) for term in terms)
+    if sum(map(operator.mul, sizes, names)) > _LONGEST_NAMES:
+        raise refusal(on, "its labels are too long")
 
 
 def named_columns(frame: pd.DataFrame, on: Any) -> tuple[list[Any], set[Any]]:
@@ -191,6 +210,8 @@ def _name_of(node: ast.AST) -> Any | None:
 
 def _bounded_terms(frame: pd.DataFrame, on: Any) -> tuple[Term, ...]:
     if not isinstance(on, str):
+        if isinstance(on, list | tuple) and len(on) > max(_WIDEST, frame.shape[1]):
+            raise refusal(on, "it has too many terms")
         return parse_terms(on)
     if find_column(frame, on) is not None:
         return ((on,),)
@@ -218,10 +239,33 @@ def _most_terms(node: Any) -> int:
     return min(max(size, 1), _WIDEST + 1)
 
 
+def _check_terms(frame: pd.DataFrame, terms: tuple[Term, ...], on: Any) -> None:
+    uses = Counter(code for term in terms for code in term)
+    _check_width(frame, on, max(len(terms), len(uses)))
+    costs = {code: _Reader(frame, code).check() for code in uses}
+    _check_width(frame, on, sum(cost.columns for cost in costs.values()))
+    steps = uses.total() + sum(cost.steps for cost in costs.values())
+    if steps > _MOST_STEPS + frame.shape[1] or not _has_room(frame, steps):
+        raise refusal(on, "it would take too many steps")
+    reads = Counter(name for code in uses.elements() for name in costs[code].reads)
+    texts = sum(cost.texts for cost in costs.values())
+    if texts > _MOST_TEXTS or max(reads.values(), default=0) > _MOST_READS:
+        raise refusal(on, "it would make too much text")
+
+
+def _has_room(frame: pd.DataFrame, n_columns: int) -> bool:
+    return n_columns * len(frame) <= _FREE_CELLS + _CELLS_A_VALUE * frame.size
+
+
 def _check_width(frame: pd.DataFrame, on: Any, width: int) -> None:
-    room = _FREE_CELLS + _CELLS_A_VALUE * frame.size
-    if width > max(_WIDEST, frame.shape[1]) or width * len(frame) > room:
+    if width > max(_WIDEST, frame.shape[1]) or not _has_room(frame, width):
         raise refusal(on, "it would make too many columns")
+
+
+def _longest_label(column: pd.Series | None) -> int:
+    if column is None or column.dtype.kind in _NUMBER_KINDS:
+        return 0
+    return max(map(len, map(str, distinct_values(column)[1])), default=0)
 
 
 def _width(evaluator: Evaluator, code: str) -> int:
@@ -269,23 +313,29 @@ def _callee(node: ast.expr) -> str | None:
 
 
 class _Value(NamedTuple):
-    """What is known of a result: if it is numbers, and how far it can have grown."""
+    """What is known of a result: if it is numbers, and how far it can have grown.
+
+    `bits` bounds any of Python's integers in it. A column counts as one bit, since its
+    numbers have a fixed width.
+    """
 
     is_number: bool
-    power: float = 1
+    bits: float = 1
     n_joined: int = 1
 
 
 class _Cost(NamedTuple):
-    """What a term's result holds beyond one number a row."""
+    """A factor's columns and operations, the texts it makes, and those it reads."""
 
-    more_columns: int
+    columns: int
+    steps: int
     texts: int
+    reads: list[Any]
 
 
 def _merged(values: list[_Value]) -> _Value:
-    kinds, powers, joins = zip(*values, strict=True)
-    return _Value(all(kinds), max(powers), max(joins))
+    kinds, bits, joins = zip(*values, strict=True)
+    return _Value(all(kinds), max(bits), max(joins))
 
 
 class _Reader:
@@ -295,8 +345,13 @@ class _Reader:
         self._frame, self._code = frame, code
         self._columns: set[Any] = set()
         self._functions: set[str] = set()
+        self._text_reads: list[Any] = []
+        self._steps = 0
 
     def check(self) -> _Cost:
+        if find_column(self._frame, self._code) is not None:
+            self._column(self._code)
+            return _Cost(1, 0, 0, self._text_reads)
         if len(str(self._code)) > _LONGEST_TERM:
             raise self._refusal("it is too long")
         try:
@@ -320,7 +375,8 @@ class _Reader:
                 name in self._columns or not is_called
             ):
                 raise self._refusal(f"{show(name)} is also the name of a column")
-        return _Cost(more_columns, value.n_joined * (is_made and not value.is_number))
+        texts = value.n_joined * (is_made and not value.is_number)
+        return _Cost(1 + more_columns, self._steps, texts, self._text_reads)
 
     def _refusal(self, reason: str) -> UntrustedFormulaError:
         return refusal(self._code, reason)
@@ -329,11 +385,22 @@ class _Reader:
         return self._refusal(f"{show(ast.unparse(node))} is not on the allow-list")
 
     def _value(self, node: ast.expr) -> _Value:
+        self._steps += isinstance(node, ast.Call | ast.BinOp | ast.Compare)
+        if _callee(node) in ("standardize", "scale"):
+            self._steps += _STEPS_TO_STANDARDIZE
+        value = self._read(node)
+        if value.bits > _MOST_BITS:
+            raise self._refusal("it may make too large a number")
+        return value
+
+    def _read(self, node: ast.expr) -> _Value:
         if (name := _name_of(node)) is not None:
             self._functions |= {"Q"} if isinstance(node, ast.Call) else set()
             return self._column(name)
         match node:
-            case ast.Constant(value=int() | float()):
+            case ast.Constant(value=int(number)):
+                return _Value(True, max(number.bit_length(), 1))
+            case ast.Constant(value=float()):
                 return _Value(True)
             case ast.Constant(value=str(text)) if len(text) <= _LONGEST_TEXT:
                 return _Value(False)
@@ -357,36 +424,42 @@ class _Reader:
         if find_column(self._frame, name) is None:
             raise self._refusal(f"the data have no column {show(name)}")
         self._columns.add(name)
-        return _Value(get_column(self._frame, name).dtype.kind in "biufMm")
+        column = get_column(self._frame, name)
+        is_number = column.dtype.kind in _NUMBER_KINDS
+        self._text_reads += [] if is_number else [column.name]
+        return _Value(is_number)
 
     def _arithmetic(self, node: ast.BinOp) -> _Value:
         if isinstance(node.op, ast.Pow):
             return self._power(node.left, node.right)
         sides = [self._value(node.left), self._value(node.right)]
         result = _merged(sides)
+        if isinstance(node.op, ast.Mult):
+            result = result._replace(bits=sum(side.bits for side in sides))
         if isinstance(node.op, _ON_NUMBERS):
             return self._numbers(result)
         if not isinstance(node.op, ast.Add | ast.Sub):
             raise self._unlisted(node)
         if result.is_number:
-            return result
+            return result._replace(bits=result.bits + 1)
         n_joined = sum(side.n_joined for side in sides)
         if n_joined > _MOST_JOINED:
             raise self._refusal("it joins too many texts")
         return result._replace(n_joined=n_joined)
 
     def _numbers(self, value: _Value) -> _Value:
-        # Text times a number repeats the text, and text % a number can pad it.
+        # Text times a number repeats the text, and text % a number can pad it. The
+        # largest of some texts may be a long one, which every row would then repeat.
         if not value.is_number:
             raise self._refusal("it does arithmetic on values not stored as numbers")
         return value
 
     def _power(self, base: ast.expr, exponent: ast.expr) -> _Value:
         """Allow small fixed powers, and those that NumPy takes in a fixed width."""
-        result = self._numbers(_merged([self._value(base), self._value(exponent)]))
-        power = result.power * max(abs(_constant(exponent)), 1)
-        if power <= _LARGEST_COUNT:
-            return result._replace(power=power)
+        sides = [self._value(base), self._value(exponent)]
+        result = self._numbers(_merged(sides))
+        if (power := abs(_constant(exponent))) < math.inf:
+            return result._replace(bits=sides[0].bits * max(power, 1))
         is_narrow = _name_of(base) is not None or abs(_constant(base)) < 2**31
         if _name_of(exponent) is None or not is_narrow:
             raise self._refusal("it may raise a number to too high a power")
@@ -407,7 +480,11 @@ class _Reader:
                 kind in _TYPES
             ):
                 self._functions.add(kind)
-                return self._value(owner)._replace(is_number=kind != "str")
+                value = self._value(owner)
+                if kind == "str" and not (value.is_number or _name_of(owner)):
+                    # NumPy would make each text as wide as the longest.
+                    raise self._unlisted(node)
+                return value._replace(is_number=kind != "str")
             case None, ast.Attribute(ast.Attribute(owner, "str"), method), given, _ if (
                 f"str.{method}" in _METHODS
             ):
@@ -431,6 +508,8 @@ class _Reader:
         result = _merged(list(map(self._value, values)))
         if signature.gives == "same":
             return result
+        if signature.gives == "one":
+            return self._numbers(result)._replace(bits=max(result.bits, 64))
         return result._replace(is_number=signature.gives == "numbers")
 
 

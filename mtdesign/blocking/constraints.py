@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtdesign._messages import show
 from mtdesign._typing import Floats, Ints
+from mtdesign.blocking.allow_list import check_together
 from mtdesign.blocking.baseline import Columns, covariates, evaluable
 from mtdesign.data.formulas.features import group_means
 from mtdesign.data.formulas.parsing import term_name
@@ -54,6 +55,8 @@ def read_constraints(
         return None
     values: Floats = np.empty((len(frame), 0))
     limits = []
+    if caliper and not trusted:
+        check_together(frame, list(map(_as_terms, caliper)))
     for name, limit in (caliper or {}).items():
         column, limit = _read_caliper(frame, name, limit, trusted)
         values = np.column_stack([values, column])
@@ -79,6 +82,10 @@ def _read_apart(
     return groups
 
 
+def _as_terms(name: Any) -> Columns:
+    return name if isinstance(name, str) else [name]
+
+
 def _read_caliper(
     frame: pd.DataFrame, name: Any, limit: Any, trusted: bool
 ) -> tuple[Floats, float]:
@@ -87,9 +94,8 @@ def _read_caliper(
             f"The caliper on {show(name)} must be a number of at least 0, in days if "
             f"it is a date, not {show(limit)}."
         )
-    on = name if isinstance(name, str) else [name]
     remedy = "A caliper needs every value: fill it in, or drop the caliper."
-    columns = covariates(frame, on, remedy, trusted).values
+    columns = covariates(frame, _as_terms(name), remedy, trusted).values
     dtype: Any = np.dtype(float)
     if find_column(frame, name) is not None:
         dtype = get_column(frame, name).dtype

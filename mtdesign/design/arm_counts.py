@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from mtdesign._typing import Ints
 from mtdesign.blocking.shares import by_label, check_block_size, whole_counts
 from mtdesign.data.arms import MAX_ARMS
 from mtdesign.errors import DataError, DesignError, FormulaError
+
+_MOST_LABELS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,11 @@ def _replicated(counts: list[int], replicates: int, what: str) -> Ints:
 def _distinct(labels: Any, what: str) -> list[Any]:
     if isinstance(labels, str | set) or not hasattr(labels, "__iter__"):
         raise FormulaError(f"{what} must be a list of labels, the control first.")
-    found = list(labels)
+    found = list(islice(labels, _MOST_LABELS + 1))
+    if len(found) > _MOST_LABELS:
+        raise DesignError(
+            f"{what} has over {_MOST_LABELS:,} labels. List the arms, not the units."
+        )
     if (
         len(found) < 2
         or len(set(found)) < len(found)

@@ -38,12 +38,12 @@ from mtdesign.design.records.record import (
 from mtdesign.design.records.reopening import reopen, with_blocking
 from mtdesign.design.reports.baseline_balance import balance_table, plot_balance
 from mtdesign.design.reports.design_summary import design_summary
+from mtdesign.errors import FormulaError
 from mtdesign.models.base import Model
 from mtdesign.reporting.render import TextSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-from mtdesign.errors import FormulaError
 
 
 class Design:

@@ -33,7 +33,7 @@ _MATCHING_KEYS = (
     "is_optimal",
     "worst_case_loss",
 )
-_MOST_PADDING, _MOST_FORMULAS = 100, 1000
+_MOST_PADDING, _MOST_FORMULAS, _MOST_LABEL_TEXT = 100, 1000, 2**22
 
 # The form of each entry that a record has, as `fits` reads it.
 _TERMS, _BY_LABEL = (None, str, [Hashable]), (None, dict)
@@ -181,8 +181,12 @@ def plans_of(record: Mapping[str, Any], trusted: bool) -> list[Plan]:
 
 
 def _check_labels(plan: Plan) -> None:
-    """Refuse long labels that a short cell matches, and every row would spell out."""
-    groups = [*plan.allocation.levels.values(), *(plan.categories or {}).values()]
+    """Refuse long labels that every row of a frame or a table would make room for."""
+    levels = plan.allocation.levels
+    widest = sum(max(len(f"{n}{label}") for label in levels[n]) for n in levels)
+    if widest * len(plan.allocation.counts) > _MOST_LABEL_TEXT:
+        raise ValueError("its arms' labels are too long")
+    groups = [*levels.values(), *(plan.categories or {}).values()]
     for label in (label for labels in groups for label in labels):
         if len(str(label)) > len(plain_text(label)) + _MOST_PADDING:
             raise ValueError("a label is mostly padding")

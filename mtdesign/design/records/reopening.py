@@ -11,7 +11,7 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show, warn
 from mtdesign._typing import Ints
-from mtdesign.blocking.allow_list import UntrustedFormulaError
+from mtdesign.blocking.allow_list import UntrustedFormulaError, check_total_length
 from mtdesign.blocking.baseline import read_groups
 from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.forming import block_labels
@@ -262,6 +262,10 @@ def with_ratios(
     assignment: Assignment, plans: list[Plan], record: dict[str, Any]
 ) -> Assignment:
     """Work out each unit's probabilities from its batch's options."""
+    if not plans[0].trusted:
+        check_total_length(
+            [on for plan in plans for on, shares in strata_options(plan) if shares]
+        )
     tables: list[Ints] = []
     ratio_of = np.zeros(len(assignment.arm), dtype=np.intp)
     for plan, drawn in zip(plans, draws_of(record), strict=True):

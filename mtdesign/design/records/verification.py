@@ -423,7 +423,12 @@ class _Repeat:
         older = [f"{k} {v}" for k, v in self.plan.versions.items() if now.get(k) != v]
         if older:
             cause += f" The draw was made with {', '.join(older)}."
-        return cause + " The design itself holds the assignment that was made."
+        if not (moved or older or self.is_format_1):
+            return (
+                " The same data, blocks and seed always give the same arms under these "
+                "versions, so the record does not describe how these arms were drawn."
+            )
+        return cause + " If the record is the registered one, use the design's arms."
 
     def _follows_seed(self) -> bool:
         try:

@@ -11,6 +11,8 @@ from mtdesign.design.fitting.model_choice import model_class
 from mtdesign.design.fitting.pooled_blocks import Pooling, pool_blocks
 from mtdesign.reporting.render import Table, TextSummary, number, span
 
+_LONGEST_NAME, _LONGEST_TEXT = 200, 2000
+
 
 def design_summary(
     assignment: Assignment,
@@ -51,13 +53,21 @@ def design_summary(
     ]
     if balance is not None:
         table = balance if n_arms <= 4 else balance.iloc[:, -2:]
-        rows = [[str(name), *map(number, row)] for name, *row in table.itertuples()]
+        rows = [[_cut(name), *map(number, row)] for name, *row in table.itertuples()]
         tables.append(
-            Table(["", *map(str, table.columns)], rows, "Balance at baseline")
+            Table(["", *map(_cut, table.columns)], rows, "Balance at baseline")
         )
     if pooling is not None:
         notes = [*notes, describe_short_blocks(assignment, pooling)]
-    return TextSummary("Experimental Design", facts, tables, list(filter(None, notes)))
+    facts = {name: _cut(fact, _LONGEST_TEXT) for name, fact in facts.items()}
+    notes = [_cut(note, _LONGEST_TEXT) for note in notes if note]
+    return TextSummary("Experimental Design", facts, tables, notes)
+
+
+def _cut(value: object, length: int = _LONGEST_NAME) -> str:
+    """Shorten text that a file may hold: a table pads every row to its longest."""
+    text = str(value)
+    return text if len(text) <= length else f"{text[:length]}..."
 
 
 def _blocking_facts(assignment: Assignment) -> dict[str, str]:

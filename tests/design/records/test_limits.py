@@ -79,6 +79,13 @@ def test_a_packed_size_cannot_be_overstated(tmp_path):
         mt.load_design(path)
 
 
+def test_one_long_name_does_not_pad_a_whole_summary(tmp_path):
+    data = FIRMS.assign(**{"x" * 50_000: FIRMS.x})
+    loaded = mt.load_design(saved(mt.randomize(data, [0, 1], rng=0), tmp_path))
+    assert len(str(loaded.summary())) < 10_000
+    assert "x" * 50_000 in loaded.balance().index
+
+
 def test_a_time_zone_names_no_file(tmp_path):
     def edit(details):
         zone = f"dateutil/{tmp_path}/design.zip"
@@ -97,6 +104,7 @@ def test_a_time_zone_names_no_file(tmp_path):
         ({"arms": {"a": 1e300, "b": 1.0}}, "arms"),
         ({"arms": {"a": 10**400, "b": 0.5}}, "arms"),
         ({"within": "sex", "shares": {"f": [10**19, 1]}}, r"shares\['f'\]"),
+        ({"arms": range(10**10)}, "arms has over"),
         ({"totals": {1: 10**30}}, "totals="),
     ],
 )

@@ -174,12 +174,32 @@ def test_an_allowed_formula_has_its_usual_values(formula):
         "+".join(f"bs(x + {n}, df=99)" for n in range(20)),
         "+".join(f"I(sex + sex + '{n}')" for n in range(20)),
         ":".join(f"C(x > {n})" for n in range(10, 40)),
+        *("np.where(x > 0, sex.max(), 'a')", "np.where(x > 0, sex, sex).astype(str)"),
+        *("I(x + np.mean(code))", f"np.where(x > 0, {10**30}**9, 0)", ["sex"] * 40),
+        "I(x + " + "*".join(["9**99"] * 20) + ")",
+        [f"{'scale(' * 20}x + {n}{')' * 20}" for n in range(20)],
     ],
     ids=lambda formula: str(formula)[:30],
 )
 def test_anything_else_is_refused(formula):
     with pytest.raises(UntrustedFormulaError, match="trust=True"):
         covariates(DATA, formula, None, trusted=False)
+
+
+def test_one_long_label_is_not_repeated_in_many_columns():
+    data = FIRMS.assign(sex=FIRMS.sex.replace("f", "f" * 10**6))
+    assert len(covariates(data, "sex", None, trusted=False).names) == 2
+    with pytest.raises(UntrustedFormulaError, match="labels are too long"):
+        covariates(data, "sex:C(age)", None, trusted=False)
+
+
+def test_calipers_share_one_budget():
+    caliper = {f"{'scale(' * 20}x + {n}{')' * 20}": 9 for n in range(20)}
+    design = drawn("caliper")
+    record = design.record
+    record["options"]["caliper"] = caliper
+    with pytest.raises(UntrustedFormulaError, match="too many steps"):
+        mt.Design.from_record(design.frame, record).verify(FIRMS)
 
 
 def test_the_callers_scope_cannot_rebind_an_allowed_name(tmp_path):

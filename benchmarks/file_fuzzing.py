@@ -41,6 +41,7 @@ VALUES = [
     *("(999,999,999)f8", "Sparse[int]", "period[D]", "interval", "match", "bernoulli"),
     *(MARKER, f"I(x + {MARKER})", f"Q({MARKER})", "I(9**9**9)", "I(site * 10**9)"),
     *("bs(x, df=10**9)", "C(x):C(y):C(id)", "*".join("abcdefghijklmnopqrstuvwxyz")),
+    *("I(site + site.max())", "C(level, Sum)", "pd.qcut(x, 2)", "visit.dt.day"),
     *([], [[]], [None], [0, 10**9, 1], [[0, 2**63 - 1]] * 2, [MARKER], ["x", "x"]),
     *({}, {"x": None}, {MARKER: 1}, {"names": [None], "range": [0, 10**9, 1]}),
     *({"$tuple": [[]]}, {"$items": [[1, 2]]}, {"$decimal": "1e999999999"}),

@@ -87,6 +87,7 @@ _OUTERMOST = {
     "bs": _Signature(1, "numbers", ("df", "knots", "degree", "include_intercept")),
     **_each("cr cc", _Signature(1, "numbers", ("df", "knots"))),
 }
+_CONTRASTS = ("Treatment", "Sum")
 _METHODS = {
     "abs": _Signature(),
     **_each("isna notna isnull notnull", _NUMERIC),
@@ -111,7 +112,7 @@ _SCOPE = {
     **_TYPES,
     **{
         name: getattr(patsy.builtins, name)
-        for name in [*_FUNCTIONS, *_OUTERMOST]
+        for name in [*_FUNCTIONS, *_OUTERMOST, *_CONTRASTS]
         if name in patsy.builtins.__all__
     },
 }
@@ -358,6 +359,9 @@ class _Reader:
             node = parse_expression(self._code)
         except (ValueError, MemoryError, RecursionError):
             raise self._refusal("it is neither a column nor an expression") from None
+        if (name := _name_of(node)) is not None:
+            # Trust would not supply a lacking column, so it is not advised.
+            get_column(self._frame, name)
         if _depth(node) > _DEEPEST:
             raise self._refusal("it is nested too deeply")
         if isinstance(node, ast.Call) and (name := _callee(node)) in _OUTERMOST:
@@ -370,7 +374,7 @@ class _Reader:
             is_made = _name_of(node) is None
         # A column hides a module or a type of its name, and a function only if read.
         for name in self._functions:
-            is_called = name not in ("np", "pd", *_TYPES)
+            is_called = name not in ("np", "pd", *_TYPES, *_CONTRASTS)
             if find_column(self._frame, name) is not None and (
                 name in self._columns or not is_called
             ):
@@ -493,6 +497,17 @@ class _Reader:
                 return self._arguments(node, [owner, *given], _METHODS[method])
         raise self._unlisted(node.func)
 
+    def _opened(self, option: ast.expr) -> list[ast.expr]:
+        """Return a contrast's own options, as in Treatment('low'), or else this one."""
+        match option:
+            case ast.Name(id=name) if name in _CONTRASTS:
+                self._functions.add(name)
+                return []
+            case ast.Call(ast.Name(id=name), given, words) if name in _CONTRASTS:
+                self._functions.add(name)
+                return [*given, *(word.value for word in words)]
+        return [option]
+
     def _arguments(
         self, node: ast.Call, given: list[ast.expr], signature: _Signature
     ) -> _Value:
@@ -501,6 +516,8 @@ class _Reader:
         for word in node.keywords:
             (values if word.arg in signature.values else options).append(word.value)
             is_known &= word.arg in (*signature.values, *signature.options)
+        if _callee(node) == "C":
+            options = [part for option in options for part in self._opened(option)]
         if not (is_known and all(map(_is_option, options))):
             raise self._unlisted(node)
         if any("np." in ast.unparse(option) for option in options):

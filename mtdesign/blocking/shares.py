@@ -2,7 +2,8 @@
 
 import ast
 import math
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from mtdesign._messages import first_few
+from mtdesign.data.tables.labels import label_text
 from mtdesign.data.tables.lookup import find_level
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError
 
 _LARGEST_DENOMINATOR = 1000
 # The draw multiplies a block's size by a number of units, within 64 bits.
@@ -67,15 +69,41 @@ def fraction_counts(fraction: float) -> list[int]:
 
 def by_label(given: Mapping[Any, Any], labels: list[Any], what: str) -> dict[int, Any]:
     """Key a mapping by each label's place."""
-    return {find_level(_as_meant(k, labels), labels, what): v for k, v in given.items()}
+    keys = list(given.keys())
+    places = places_of(keys, labels)
+    if -1 in places:
+        # This words the refusal.
+        find_level(keys[places.index(-1)], labels, what)
+    return dict(zip(places, (value for _, value in given.items()), strict=True))
 
 
-def place_of(label: Any, labels: list[Any]) -> int:
-    """Find a label as `by_label` does, or return -1."""
-    try:
-        return find_level(_as_meant(label, labels), labels, "")
-    except FormulaError:
-        return -1
+def places_of(keys: Iterable[Any], labels: list[Any]) -> list[int]:
+    """Find each key as `find_level` does, or give -1, without a search for each."""
+    backwards = list(enumerate(labels))[::-1]
+    exact = {label: place for place, label in backwards}
+    by_text = {_text(label): place for place, label in backwards}
+
+    def place_of(key: Any) -> int:
+        if key in exact:
+            return exact[key]
+        # Equal dates of two types need not hash alike.
+        if not _is_plain(key) and key in labels:
+            return labels.index(key)
+        return by_text.get(_text(key), -1)
+
+    return [place_of(_as_meant(key, labels)) for key in keys]
+
+
+def _text(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_text, label))
+    return unicodedata.normalize("NFC", label_text(label))
+
+
+def _is_plain(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return all(map(_is_plain, label))
+    return isinstance(label, str | int | float)
 
 
 def _as_meant(key: Any, labels: list[Any]) -> Any:

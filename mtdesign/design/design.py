@@ -114,9 +114,7 @@ class Design:
         """
         _check_trust(trust)
         frame, record = as_frame(frame, "frame"), read_record(record)
-        if len(frame) > record["input"]["rows"]:
-            # A spreadsheet's blank rows were never units.
-            frame = frame[~empty_rows(frame)]
+        frame = _without_blank_rows(frame, record)
         with understood("The record"):
             design = cls(reopen(frame, record, trust))
         for name, column in frame.items():
@@ -150,10 +148,9 @@ class Design:
             verdict, and `notes` the details.
         """
         self._contents.check_probabilities()
-        frame = as_frame(baseline, "baseline")
-        return verification.verify(
-            self._assignment, self._contents.record, frame, blocks, progress
-        )
+        record = self._contents.record
+        frame = _without_blank_rows(as_frame(baseline, "baseline"), record)
+        return verification.verify(self._assignment, record, frame, blocks, progress)
 
     def extend(
         self,
@@ -349,6 +346,11 @@ def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
     design = Design(contents)
     design.frame = frame
     return design
+
+
+def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
+    """Leave out a spreadsheet's blank rows, unless they may have been units."""
+    return frame[~empty_rows(frame)] if len(frame) > record["input"]["rows"] else frame
 
 
 def _check_trust(trust: Any) -> None:

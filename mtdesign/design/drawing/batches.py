@@ -12,7 +12,7 @@ from mtdesign._typing import Ints, Seed
 from mtdesign.blocking.allow_list import named_columns
 from mtdesign.blocking.baseline import read_groups
 from mtdesign.blocking.blocking_result import Blocking, rows_of, snapshot, true_origin
-from mtdesign.blocking.shares import place_of
+from mtdesign.blocking.shares import places_of
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import label_text, natural_order
 from mtdesign.data.tables.values import (
@@ -145,13 +145,11 @@ def warn_of_new_strata(earlier: Assignment, frame: pd.DataFrame, plan: Plan) -> 
             read_groups(rows, plan.within, "stratum", plan.trusted).levels.tolist()
             for rows in (earlier.baseline, frame)
         )
-    used = {key: place for key in plan.shares if (place := place_of(key, strata)) >= 0}
-    new = [
-        label
-        for place, label in enumerate(strata)
-        if place not in used.values() and place_of(label, known) < 0
-    ]
-    unused = [key for key in plan.shares if key not in used]
+    places = dict(zip(plan.shares, places_of(plan.shares, strata), strict=True))
+    is_new = np.array(places_of(strata, known)) < 0
+    is_new[[place for place in places.values() if place >= 0]] = False
+    new = [strata[place] for place in np.flatnonzero(is_new)]
+    unused = [key for key, place in places.items() if place < 0]
     texts = [str(key).casefold() for key in plan.shares]
     if not unused:
         new = [v for v in new if get_close_matches(str(v).casefold(), texts, 1, 0.8)]
@@ -159,8 +157,9 @@ def warn_of_new_strata(earlier: Assignment, frame: pd.DataFrame, plan: Plan) -> 
         warn(
             f"The stratum {first_few(new)} is new to the design, so it got the arms' "
             "own shares, and not those that shares= gives "
-            f"{first_few(unused or used)}. If it is one of those under another name, "
-            "discard this design, correct the label and extend the earlier one again.",
+            f"{first_few(unused or places)}. If it is one of those under another "
+            "name, discard this design, correct the label and extend the earlier one "
+            "again.",
             DesignWarning,
         )
 

@@ -15,7 +15,7 @@ from mtdesign.blocking.baseline import (
     read_groups,
     read_ids,
 )
-from mtdesign.blocking.shares import by_label, fraction_counts, place_of
+from mtdesign.blocking.shares import by_label, fraction_counts, places_of
 from mtdesign.data.formulas.features import Features
 from mtdesign.data.reading.clusters import one_per_cluster
 from mtdesign.data.tables.frames import get_column
@@ -110,7 +110,8 @@ class Roster:
         shares, strata = self.plan.shares, self.strata.levels.tolist()
         if not (self.plan.batch and isinstance(shares, Mapping)):
             return shares
-        return {k: share for k, share in shares.items() if place_of(k, strata) >= 0}
+        places = zip(shares, places_of(shares, strata), strict=True)
+        return {key: shares[key] for key, place in places if place >= 0}
 
     def pilot_ratios(self, fractions: pd.Series) -> tuple[Ints, Ints]:
         """Return the ratios for a pilot's treated fractions, and each unit's row."""

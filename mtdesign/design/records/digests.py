@@ -221,15 +221,11 @@ def _is_recorded(column: pd.Series, described: Mapping[str, Any], number: int) -
     digest = described["column_digests"][number]
     if column_digest(column) == digest:
         return True
-    return column.dtype == object and column_digest(as_arrays(column)) == digest
-
-
-def as_arrays(column: pd.Series) -> pd.Series:
-    """Give back the arrays of a polars or Arrow column, which a file keeps as lists."""
-    return column.map(_as_array) if column.dtype == object else column
+    return column.dtype == object and column_digest(column.map(_as_array)) == digest
 
 
 def _as_array(value: Any) -> Any:
+    """Give back an array of a polars or Arrow column, which a file keeps as a list."""
     if not isinstance(value, list):
         return value
     is_numbers = all(isinstance(item, int | float) for item in value)

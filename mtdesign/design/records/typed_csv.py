@@ -72,6 +72,11 @@ def read_frame(content: bytes, described: dict[str, Any]) -> pd.DataFrame:
     return frame.set_axis(labels, axis=1).set_axis(index)
 
 
+def as_saved(column: pd.Series) -> pd.Series:
+    """Return a column as a file gives it back: an array as a list, a set as text."""
+    return _read_column(*_write_column(column))
+
+
 def _header(index: pd.Index, n_levels: int, labels: pd.Index) -> list[Any]:
     names = list(index.names)[:n_levels]
     names = [f"_index_{i}" if name is None else name for i, name in enumerate(names)]

@@ -24,6 +24,7 @@ from mtdesign.design.records import digests
 from mtdesign.design.records.audit import has_same_probabilities
 from mtdesign.design.records.record import draws_of, plans_of
 from mtdesign.design.records.restoring import as_stored
+from mtdesign.design.records.typed_csv import as_saved
 from mtdesign.errors import FormulaError, MtdesignError
 from mtdesign.reporting.render import TextSummary
 
@@ -202,7 +203,7 @@ def _compare_kept(
         for name in _other_columns(rows, kept)
         if (str(name) in described["columns"] or name in kept.index.names)
         and not digests.has_same_values(
-            *(digests.as_arrays(get_column(f, name)) for f in (kept, rows))
+            get_column(kept, name), as_saved(get_column(rows, name))
         )
     ]
     note = (

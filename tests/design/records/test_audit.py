@@ -210,3 +210,26 @@ def test_polars_keeps_its_zone_and_its_lists(tmp_path):
     assert mt.load_design(quietly(saved, design, tmp_path)).verify(table)
     utc = data.assign(at=data["at"].dt.tz_convert(dt.UTC))
     assert mt.randomize(data, [0, 1], id="id", rng=0).verify(pl.from_pandas(utc))
+
+
+def test_blank_rows_and_other_accents_are_no_edit():
+    data = FIRMS.assign(z=FIRMS.sex.map({"f": "Nort\xe9", "m": "Sud"}))
+    options = {"within": "z", "shares": {"Nort\xe9": [2, 1]}, "id": "id"}
+    design = mt.randomize(data, [0, 1], rng=0, **options)
+    frame = design.frame.assign(z=data.z.str.normalize("NFD"))
+    frame = through_csv(frame.reset_index(drop=True).reindex(range(len(data) + 2)))
+    assert design.verify(frame)
+    assert mt.Design.from_record(frame, design.record).verify(data)
+
+
+def test_values_that_a_file_has_no_form_for_still_verify(tmp_path):
+    data = FIRMS.assign(z=[{1}, np.float32(0.1), "a"] * 20 + [None])
+    path = quietly(saved, mt.randomize(data, [0, 1], id="id", rng=0), tmp_path)
+    assert quietly(mt.load_design, path).verify(data)
+
+
+def test_arms_that_the_seed_does_not_give_are_not_vouched_for(tmp_path):
+    path = forged(saved(drawn("pairs"), tmp_path), record=lambda r: r.update(seed=99))
+    report = mt.load_design(path).verify(FIRMS)
+    assert report.blocks and report.assignment is False
+    assert "does not describe how these arms were drawn" in report.notes[0]

@@ -125,6 +125,7 @@ def test_probabilities_that_rest_on_a_refused_formula_are_not_made_up(tmp_path):
     [
         "x + age + edu + sex + day + code",
         "x * sex + (x + age + y)**2 + C(age) + C(sex, levels=['m', 'f'])",
+        "C(sex, Treatment('m')) + C(edu, Sum) + C(age, contrast=Sum(omit=0))",
         "np.log(age) + np.sqrt(abs(x)) + I(x**2) + I(age**(1/3)) + I(2**x)",
         "center(x) + standardize(age) + scale(y, ddof=1) + bs(x, df=4)",
         "Q('my x') + I(Q('my x') / age - 1) + np.power(x, 3) + np.square(y)",
@@ -160,6 +161,7 @@ def test_an_allowed_formula_has_its_usual_values(formula):
             "pd.eval('x')",
             "Q('x' + '')",
             "C(x, print)",
+            "C(sex, Treatment(print()))",
             "I(open)",
         ),
         *("I(x + DATA)", "np.\uff4coad('f')", "x.astype('U999999999')", "x.max().max"),
@@ -237,3 +239,10 @@ def test_a_column_cannot_rebind_an_allowed_name(name, formula):
 def test_a_column_may_share_a_functions_name():
     found = covariates(FIRMS.assign(center=1, C=2), "center(x) + center", None, False)
     np.testing.assert_allclose(found.values[:, 0], FIRMS.x - FIRMS.x.mean())
+
+
+def test_a_lacking_column_is_no_reason_to_trust(tmp_path):
+    design = mt.load_design(saved(mt.randomize(FIRMS, [0, 1], match_on="x"), tmp_path))
+    with pytest.raises(mt.FormulaError, match="no column 'x'") as caught:
+        design.extend(LATER.drop(columns="x"))
+    assert "trust" not in str(caught.value)

@@ -2,7 +2,8 @@
 
 import ast
 import math
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any
@@ -10,22 +11,42 @@ from typing import Any
 import numpy as np
 
 from mtdesign._messages import first_few
+from mtdesign.data.tables.labels import label_text
 from mtdesign.data.tables.lookup import find_level
 from mtdesign.errors import DesignError
 
 _LARGEST_DENOMINATOR = 1000
+# The draw multiplies a block's size by a number of units, within 64 bits.
+_LARGEST_BLOCK = 10**10
+
+
+def check_block_size(size: int, what: str) -> None:
+    """Refuse counts that no experiment has, before they overflow."""
+    if size > _LARGEST_BLOCK:
+        raise DesignError(
+            f"{what} asks for blocks of over {_LARGEST_BLOCK:,} units. Give smaller "
+            "numbers: a block needs only enough units to hold the arms' shares."
+        )
 
 
 def whole_counts(shares: list[Any], what: str) -> list[int]:
     """Return the smallest whole counts that have the given positive shares."""
+    counts = _whole_counts(shares, what)
+    check_block_size(sum(counts), what)
+    return counts
+
+
+def _whole_counts(shares: list[Any], what: str) -> list[int]:
     if all(isinstance(share, int | np.integer) and share > 0 for share in shares):
         return [int(share) for share in shares]
     try:
         values = np.array(shares, dtype=float)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not np.isfinite(values).all():
         values = np.array([np.nan])
     if (values > 0).all() and (values % 1 == 0).all():
-        return values.astype(int).tolist()
+        return [int(value) for value in values]
     if not ((values > 0).all() and abs(values.sum() - 1) < 1e-9):
         raise DesignError(
             f"{what} needs positive whole counts, or positive shares that sum to 1, "
@@ -48,12 +69,46 @@ def fraction_counts(fraction: float) -> list[int]:
 
 def by_label(given: Mapping[Any, Any], labels: list[Any], what: str) -> dict[int, Any]:
     """Key a mapping by each label's place."""
-    return {find_level(_as_meant(k, labels), labels, what): v for k, v in given.items()}
+    keys = list(given.keys())
+    places = places_of(keys, labels)
+    if -1 in places:
+        # This words the refusal.
+        find_level(keys[places.index(-1)], labels, what)
+    return dict(zip(places, (value for _, value in given.items()), strict=True))
+
+
+def places_of(keys: Iterable[Any], labels: list[Any]) -> list[int]:
+    """Find each key as `find_level` does, or give -1, without a search for each."""
+    backwards = list(enumerate(labels))[::-1]
+    exact = {label: place for place, label in backwards}
+    by_text = {_text(label): place for place, label in backwards}
+
+    def place_of(key: Any) -> int:
+        if key in exact:
+            return exact[key]
+        # Equal dates of two types need not hash alike.
+        if not _is_plain(key) and key in labels:
+            return labels.index(key)
+        return by_text.get(_text(key), -1)
+
+    return [place_of(_as_meant(key, labels)) for key in keys]
+
+
+def _text(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_text, label))
+    return unicodedata.normalize("NFC", label_text(label))
+
+
+def _is_plain(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return all(map(_is_plain, label))
+    return isinstance(label, str | int | float)
 
 
 def _as_meant(key: Any, labels: list[Any]) -> Any:
     """Read a tuple that a record of format 1 wrote as the text of a list."""
     if isinstance(key, str) and key.startswith("[") and isinstance(labels[0], tuple):
-        with suppress(SyntaxError, TypeError, ValueError):
+        with suppress(MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
             return tuple(ast.literal_eval(key))
     return key

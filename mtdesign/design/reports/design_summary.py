@@ -11,14 +11,19 @@ from mtdesign.design.fitting.model_choice import model_class
 from mtdesign.design.fitting.pooled_blocks import Pooling, pool_blocks
 from mtdesign.reporting.render import Table, TextSummary, number, span
 
+_LONGEST_NAME, _LONGEST_TEXT = 200, 2000
+
 
 def design_summary(
     assignment: Assignment,
     balance: pd.DataFrame | None,
     seeds: list[int],
     notes: list[str],
+    has_probabilities: bool = True,
 ) -> TextSummary:
-    plan, pooling = assignment.plan, pool_blocks(assignment)
+    """Describe a design, and its analysis if the units' probabilities are known."""
+    plan = assignment.plan
+    pooling = pool_blocks(assignment) if has_probabilities else None
     n_arms, sizes = assignment.counts.shape[1], assignment.counts.sum(axis=1)
     kind = "by coin" if plan.method == "bernoulli" else "in fixed counts"
     if plan.totals is not None:
@@ -35,7 +40,7 @@ def design_summary(
     if (assignment.block < 0).any():
         facts["Leftovers"] = _leftovers(assignment, pooling)
     facts["Seed"] = ", ".join(map(str, seeds))
-    if len(pooling.counts):
+    if pooling is not None and len(pooling.counts):
         facts["Analysis"] = model_class(assignment, pooling.counts).__name__
 
     totals = np.bincount(assignment.arm[assignment.arm >= 0], minlength=n_arms)
@@ -48,12 +53,21 @@ def design_summary(
     ]
     if balance is not None:
         table = balance if n_arms <= 4 else balance.iloc[:, -2:]
-        rows = [[str(name), *map(number, row)] for name, *row in table.itertuples()]
+        rows = [[_cut(name), *map(number, row)] for name, *row in table.itertuples()]
         tables.append(
-            Table(["", *map(str, table.columns)], rows, "Balance at baseline")
+            Table(["", *map(_cut, table.columns)], rows, "Balance at baseline")
         )
-    notes = [*notes, describe_short_blocks(assignment, pooling)]
-    return TextSummary("Experimental Design", facts, tables, list(filter(None, notes)))
+    if pooling is not None:
+        notes = [*notes, describe_short_blocks(assignment, pooling)]
+    facts = {name: _cut(fact, _LONGEST_TEXT) for name, fact in facts.items()}
+    notes = [_cut(note, _LONGEST_TEXT) for note in notes if note]
+    return TextSummary("Experimental Design", facts, tables, notes)
+
+
+def _cut(value: object, length: int = _LONGEST_NAME) -> str:
+    """Shorten text that a file may hold: a table pads every row to its longest."""
+    text = str(value)
+    return text if len(text) <= length else f"{text[:length]}..."
 
 
 def _blocking_facts(assignment: Assignment) -> dict[str, str]:
@@ -77,8 +91,10 @@ def _blocking_facts(assignment: Assignment) -> dict[str, str]:
     return facts
 
 
-def _leftovers(assignment: Assignment, pooling: Pooling) -> str:
+def _leftovers(assignment: Assignment, pooling: Pooling | None) -> str:
     is_left = assignment.block < 0
+    if pooling is None:
+        return count(is_left.sum(), assignment.plan.noun)
     fates = {
         "unassigned": assignment.arm < 0,
         "assigned and analysed together": pooling.pool >= 0,

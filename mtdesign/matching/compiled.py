@@ -1,17 +1,21 @@
 """Machine code from plain Python functions, made by Numba once it is worth the wait.
 
 Numba is not imported before then. It keeps what it compiles on disk, so only the first
-large problem after installation waits for the compiler.
+large problem after installation waits for the compiler. Where Numba does not work, the
+interpreter does the same work, with the same result.
 """
 
 import hashlib
 import inspect
 import threading
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+
+from mtdesign._messages import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,6 +32,12 @@ _INNER = {"forceinline": True, "no_cpython_wrapper": True}
 _pending: list[tuple[Callable[..., Any], Callable[[], Any], dict[str, Any]]] = []
 _lock = threading.Lock()
 _interpreted_steps = 0
+_has_failed = False
+_has_warned_of_cache = False
+
+
+class _CompilerError(Exception):
+    """Numba cannot be imported, is switched off, or cannot compile a kernel."""
 
 
 def kernel(function: Function) -> Function:
@@ -63,32 +73,144 @@ def note_interpreted(steps: int) -> None:
     _interpreted_steps += steps
 
 
+def is_needed(n_points: int) -> bool:
+    """Tell whether a problem is large enough for compiled code, and can have it."""
+    return n_points >= LARGE and not _has_failed
+
+
 def pays(n_points: int) -> bool:
     """Tell whether to compile for a problem of this size. The result is the same."""
     is_loaded = machine_code.cache_info().currsize > 0
-    return is_loaded or n_points >= LARGE or _interpreted_steps > _PATIENCE
+    is_worth_it = is_loaded or n_points >= LARGE or _interpreted_steps > _PATIENCE
+    return is_worth_it and not _has_failed
+
+
+def or_interpreted(solve: Function) -> Function:
+    """Let a function start again in the interpreter if the compiler fails it."""
+
+    @wraps(solve)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        global _has_failed
+        try:
+            return solve(*arguments, **options)
+        except _CompilerError as error:
+            _has_failed, reason = True, str(error)
+        warn(
+            f"Matching cannot use Numba ({reason}), so it runs in plain Python. The "
+            "blocks are the same, but tens of thousands of units take minutes, and "
+            "the time grows with their square. For full speed, unset "
+            "NUMBA_DISABLE_JIT, or install a Numba that supports your NumPy."
+        )
+        return solve(*arguments, **options)
+
+    return cast(Function, guarded)
 
 
 @cache
 def machine_code(function: Any) -> Callable[..., Any]:
-    """Return the compiled form of a kernel."""
-    import numba
-    from numba.extending import overload
-
-    with _lock:
-        while _pending:
-            known, make, options = _pending[-1]
-            options = _OPTIONS | _INNER | options
-            overload(known, jit_options=options, strict=False)(_giving(make()))
-            _pending.pop()
-    # Numba's cache watches the entry's own file, but not those of the kernels it calls.
-    entry = FunctionType(function.__code__, function.__globals__)
-    entry.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
+    """Return the compiled form of a kernel, for use under `or_interpreted`."""
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(entry)
-    except RuntimeError:
-        # There is no folder that the cache could be written to.
-        return numba.njit(nogil=True, **_OPTIONS)(entry)
+        return _MachineCode(function)
+    except Exception as error:
+        raise _CompilerError(_reason(error)) from error
+
+
+class _MachineCode:
+    """A kernel that is compiled at its first call, with the disk's cache if that works.
+
+    Kernels raise nothing, so a call that fails has not begun, and can be repeated.
+    Numba passes on whatever its files, LLVM or an import raise, so all is caught.
+    """
+
+    def __init__(self, function: Any) -> None:
+        import numba
+        from numba.extending import overload
+
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+        with _lock:
+            while _pending:
+                known, make, options = _pending[-1]
+                options = _OPTIONS | _INNER | options
+                overload(known, jit_options=options, strict=False)(_giving(make()))
+                _pending.pop()
+        # The cache watches the entry's own file, but not those of the kernels it calls.
+        entry = FunctionType(function.__code__, function.__globals__)
+        entry.__qualname__ += f"_{_digest(Path(inspect.getfile(function)).parent)}"
+        self._code = self._uncached = numba.njit(nogil=True, **_OPTIONS)(entry)
+        self._trouble: str | None = None
+        self._name, self._n_sealed = entry.__qualname__, 0
+        try:
+            cached = numba.njit(cache=True, nogil=True, **_OPTIONS)(entry)
+            self._folder = Path(cached.stats.cache_path)
+            self._discard_damaged()
+            self._code = cached
+        except (RuntimeError, OSError):
+            self._trouble = "its folder cannot be read or written"
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            result = self._code(*arguments)
+        except Exception as error:
+            result = self._recover(arguments)
+            self._trouble = _reason(error)
+        if self._code is not self._uncached:
+            self._seal()
+        if self._trouble is not None:
+            _warn_of_cache(self._trouble)
+        return result
+
+    def _checksums(self) -> Iterator[tuple[Path, Path, bytes]]:
+        """Yield each file of machine code, the file for its checksum, and that sum."""
+        for path in self._folder.glob(f"*.{self._name}-*.nbc"):
+            digest = hashlib.sha256(path.read_bytes()).digest()
+            yield path, path.with_suffix(".sha256"), digest
+
+    def _discard_damaged(self) -> None:
+        """Numba runs what it finds unchecked, and damaged code would crash Python."""
+        for path, seal, digest in self._checksums():
+            if seal.exists() and seal.read_bytes() != digest:
+                path.unlink(missing_ok=True)
+                self._trouble = "a file was damaged"
+
+    def _seal(self) -> None:
+        if self._n_sealed < len(self._code.signatures):
+            self._n_sealed = len(self._code.signatures)
+            with suppress(OSError):
+                for _, seal, digest in self._checksums():
+                    if not seal.exists() or seal.read_bytes() != digest:
+                        seal.write_bytes(digest)
+
+    def _recover(self, arguments: tuple[Any, ...]) -> Any:
+        with suppress(Exception):
+            # Code that only could not be saved is ready. Otherwise this empties the
+            # cache, so that a damaged one is replaced for later runs too.
+            if not self._code.signatures:
+                self._code.recompile()
+            return self._code(*arguments)
+        if not self._code.signatures:
+            self._code = self._uncached
+        try:
+            return self._code(*arguments)
+        except Exception as error:
+            raise _CompilerError(_reason(error)) from error
+
+
+def _warn_of_cache(trouble: str) -> None:
+    global _has_warned_of_cache
+    if not _has_warned_of_cache:
+        _has_warned_of_cache = True
+        warn(
+            f"Numba could not use its cache on disk ({trouble}), so the matching code "
+            "is compiled afresh, which takes about 15 seconds. The blocks are the "
+            "same. If this recurs, set NUMBA_CACHE_DIR to an empty folder that you "
+            "can write to."
+        )
+
+
+def _reason(error: Exception) -> str:
+    lines = str(error).strip().splitlines()
+    return lines[0].rstrip(".") if lines else type(error).__name__
 
 
 def _giving(body: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
+from mtdesign.matching import compiled
 from mtdesign.matching.allowed_pairs import allowed_pairs
 from mtdesign.matching.allowed_tuples import allowed_tuples
 from mtdesign.matching.metrics import total_distance
@@ -11,6 +12,7 @@ from mtdesign.matching.partition import Partition, isolation
 from mtdesign.matching.rules import Rules
 
 
+@compiled.or_interpreted
 def constrained_blocks(
     points: Floats,
     size: int,

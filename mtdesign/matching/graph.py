@@ -65,7 +65,7 @@ def half_shortest(n: int, edges: Ints, weights: Floats) -> Floats:
 def _nearest(tree: KDTree, k: int, search: Search) -> Ints:
     """Return a row for each point that holds it and its k nearest neighbours."""
     n = tree.n
-    if n < max(compiled.LARGE, k + 2):
+    if n < k + 2 or not compiled.is_needed(n):
         return tree.query(tree.data, k=k + 1)[1]
     found = search(Question.nearest(n, k + 1))
     nearest, distances = found.partner.reshape(n, -1), found.cost.reshape(n, -1)

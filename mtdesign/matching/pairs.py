@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
-from mtdesign.matching import exact
+from mtdesign.matching import compiled, exact
 from mtdesign.matching.blossom.solver import Advance
 from mtdesign.matching.graph import lengths, sparse_solver
 from mtdesign.matching.line import sorted_blocks
@@ -29,6 +29,7 @@ _ROUGH_NEIGHBOURS = 7
 _LONGEST_PAIRS = 500
 
 
+@compiled.or_interpreted
 def pair(points: Floats, method: str = "auto", progress: bool = True) -> Partition:
     """Pair the points to minimize total distance; an odd count leaves the worst out.
 

@@ -1,4 +1,4 @@
-"""A search of all pairs in NumPy, for problems too small to be worth compiling."""
+"""A search of all pairs in NumPy, for small problems or where Numba fails."""
 
 import numpy as np
 from scipy.spatial.distance import cdist

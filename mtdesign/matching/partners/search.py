@@ -21,7 +21,7 @@ _SLICE = 4_000_000_000
 
 def search_for(points: Floats, rules: Rules | None = None) -> Search:
     """Choose by size alone, so that what was compiled before cannot matter."""
-    kind = TreeSearch if len(points) >= compiled.LARGE else DenseSearch
+    kind = TreeSearch if compiled.is_needed(len(points)) else DenseSearch
     return kind(points, rules)
 
 

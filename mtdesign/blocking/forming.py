@@ -11,7 +11,7 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.constraints import Constraints
 from mtdesign.data.tables.labels import Labels
-from mtdesign.errors import DesignError
+from mtdesign.errors import AttritionWarning, DesignError
 from mtdesign.matching.larger_blocks import form_blocks
 from mtdesign.matching.metrics import total_distance
 from mtdesign.matching.neighbours import neighbour_order
@@ -118,5 +118,6 @@ def _report_unmatched(unmatched: pd.Index, n_units: int, n_spare: int) -> None:
             f"{count(len(unmatched), 'unit')} of {n_units:,} could not be matched "
             f"within the limits of caliper= and apart=: {first_few(unmatched)}. The "
             "blocking's `unmatched` lists all their index labels, and randomize() "
-            "treats them as leftovers."
+            "treats them as leftovers.",
+            AttritionWarning,
         )

@@ -1,8 +1,8 @@
 """Blocks chosen with a pilot experiment (Bai 2020, section 2.4)."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.blocking.baseline import Columns, csv_digest, read_groups
 from mtdesign.blocking.blocking_result import Blocking, formed, reordered
 from mtdesign.blocking.forming import block_points
+from mtdesign.blocking.learners import expected_outcomes
 from mtdesign.blocking.pilot_covariates import shared_covariates
 from mtdesign.blocking.shares import by_label, fraction_counts
 from mtdesign.data.formulas.evaluator import Evaluator
@@ -28,8 +29,15 @@ from mtdesign.data.formulas.parsing import parse_formula, term_name
 from mtdesign.data.reading.treatment import read_arms
 from mtdesign.data.tables.frames import as_frame, name_rows
 from mtdesign.data.tables.labels import Labels
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import AttritionWarning, DesignError, FormulaError
 from mtdesign.estimation.sums import independent_columns
+
+# A treated fraction that needs larger blocks than this is likely a rounded one.
+_LARGE_BLOCK = 10
+# Units that tie in the index are worth a warning if they are of this many kinds.
+_MANY_KINDS = 10
+# Two arms' class labels make an index of at most this many values.
+_FEW_VALUES = 4
 
 
 def match_from_pilot(
@@ -62,11 +70,14 @@ def match_from_pilot(
         close in the directions where the estimate is noisy, which suits a small pilot.
         The default is ``"penalized"``, or ``"plugin"`` with a `learner`.
     learner : object, optional
-        A regressor with ``fit(X, y)`` and ``predict(X)``, instead of least squares. It
-        is copied for each arm. Give it a seed if it is random.
+        A regressor with ``fit(X, y)`` and ``predict(X)``, or a classifier with
+        ``predict_proba(X)``, instead of least squares. X is a DataFrame of the
+        formula's columns, with categories as dummies. The learner is copied for each
+        arm. Give it a seed if it is random.
     treated_fraction : float or mapping, default 0.5
         A ratio of small whole numbers, or one for each stratum. Two fifths gives blocks
-        of five. `randomize` then treats this fraction with its second arm.
+        of five. `randomize` then treats this fraction with its second arm. Write a
+        third as ``1 / 3``: 0.33 needs blocks of 100.
     within : str or list of str, optional
         The strata, which no block crosses.
     control : label, optional
@@ -82,6 +93,14 @@ def match_from_pilot(
     References
     ----------
     Bai (2020), equations (2.21) to (2.31) and Theorem B.2.3.
+
+    Examples
+    --------
+    >>> import mtdesign as mt
+    >>> pilot = mt.randomize(mt.datasets.baseline(40, rng=1), [0, 1], rng=1).frame
+    >>> main = mt.datasets.baseline(200)
+    >>> mt.match_from_pilot(main, "profit ~ arm + income + age", pilot).n_blocks
+    100
     """
     method = method or ("penalized" if learner is None else "plugin")
     check_choice("method", method, ("penalized", "plugin"))
@@ -93,6 +112,7 @@ def match_from_pilot(
     frame, pilot = as_frame(data), as_frame(pilot, "pilot")
     strata = read_groups(frame, within, "stratum")
     fractions = read_fractions(treated_fraction, strata, within)
+    _warn_of_large_blocks(fractions)
     index = _fit_index(
         frame, formula, pilot, learner, control, (fractions != 0.5).any()
     )
@@ -115,13 +135,16 @@ class _Index:
     """What the pilot predicts for the main sample, for the treated arm and the control.
 
     Least squares gives `slopes` on the `columns`, and `roots` of their covariances. A
-    learner's two predictions are themselves the columns.
+    learner's two predictions are themselves the columns. `scale` is the size of the
+    pilot's outcomes.
     """
 
     on: str
     columns: Floats
     slopes: list[Floats]
     roots: list[Floats]
+    covariates: Floats
+    scale: float
 
 
 def _fit_index(
@@ -151,7 +174,10 @@ def _fit_index(
         for _, gap in evaluator.missing(code):
             usable &= ~gap
     if not usable.all():
-        warn(f"Left out the pilot's incomplete {name_rows(pilot, ~usable)}.")
+        warn(
+            f"Left out the pilot's incomplete {name_rows(pilot, ~usable)}.",
+            AttritionWarning,
+        )
     outcome, arm = evaluator.numbers(parsed.outcome, usable, "outcome"), arm[usable]
     known, new, names = shared_covariates(evaluator, usable, frame, terms)
 
@@ -160,13 +186,18 @@ def _fit_index(
         (known[arm == side], outcome[arm == side], show(arms.labels[side]))
         for side in (1 - arms.reference, arms.reference)
     ]
+    scale = float(abs(outcome).max(initial=0))
     if learner is not None:
-        predictions = [_learned(learner, x, y, new, label) for x, y, label in samples]
-        return _Index(on, np.hstack(predictions), list(np.eye(2)), [])
+        predictions = [
+            expected_outcomes(learner, x, y, new, names, label)
+            for x, y, label in samples
+        ]
+        return _Index(on, np.column_stack(predictions), list(np.eye(2)), [], new, scale)
     fits = [
         _least_squares(x, y, parsed.intercept, names, label) for x, y, label in samples
     ]
-    return _Index(on, new, [fit[0] for fit in fits], [fit[1] for fit in fits])
+    slopes, roots = map(list, zip(*fits, strict=True))
+    return _Index(on, new, slopes, roots, new, scale)
 
 
 def _form(
@@ -194,11 +225,53 @@ def _form(
         points = _fewest_dimensions(np.hstack([points, *noise]))
     sizes = [sum(fraction_counts(fraction)) for fraction in fractions]
     blocking = block_points(points, strata, sizes, index, fitted.on, progress=progress)
+    _warn_of_ties(fitted, points, rows, strata)
     return replace(
         blocking,
         method=f"{options['method']}, {blocking.method}",
         treated_fraction=pd.Series(treated[:, 0], index, name="treated_fraction"),
     )
+
+
+def _warn_of_ties(fitted: _Index, points: Floats, rows: Ints, strata: Labels) -> None:
+    """Warn if row order, and not the index, decides who is matched with whom."""
+    table = pd.DataFrame(points).groupby(strata.codes)
+    spread = (table.max() - table.min()).to_numpy().max()
+    remedy = "Use least squares or a learner that needs fewer rows, or match()."
+    if fitted.roots:
+        remedy = "Check that the outcome and the covariates vary, or use match()."
+    if spread <= 1e-12 * fitted.scale:
+        where = " of a stratum" if len(strata) > 1 else ""
+        warn(
+            f"The pilot's index is flat: it predicts the same outcome for every unit"
+            f"{where}, so the blocks are arbitrary and gain nothing. {remedy}"
+        )
+        return
+    _, tie, sizes = np.unique(points[:, 0], return_inverse=True, return_counts=True)
+    is_coarse = len(sizes) <= _FEW_VALUES or 2 * sizes.max() >= len(points)
+    if points.shape[1] > 1 or not is_coarse:
+        return
+    tied = fitted.covariates[rows[tie == sizes.argmax()]]
+    if len(np.unique(tied, axis=0)) >= _MANY_KINDS:
+        warn(
+            f"The pilot's index is nearly flat: it takes {len(sizes):,} values, and "
+            f"{sizes.max():,} of {len(points):,} units share one although their "
+            f"covariates differ, so row order decides their blocks. {remedy}"
+        )
+
+
+def _warn_of_large_blocks(fractions: Floats) -> None:
+    for fraction in np.unique(fractions):
+        counts = fraction_counts(fraction)
+        # One unit in twenty, say, cannot be had from smaller blocks.
+        if sum(counts) > _LARGE_BLOCK and min(counts) > 1:
+            largest = max(_LARGE_BLOCK, round(sum(counts) / min(counts)))
+            near = Fraction(fraction).limit_denominator(largest)
+            warn(
+                f"treated_fraction={fraction:g} needs blocks of {sum(counts):,}, which "
+                f"matching can hardly keep alike. Write {near.numerator} / "
+                f"{near.denominator} for blocks of {near.denominator}."
+            )
 
 
 def read_fractions(given: Any, strata: Labels, within: Columns | None) -> Floats:
@@ -219,7 +292,11 @@ def read_fractions(given: Any, strata: Labels, within: Columns | None) -> Floats
         values = [found[place] for place in range(len(strata))]
     for value in values:
         check_probability("treated_fraction", value)
-        fraction_counts(value)
+        if min(fraction_counts(value)) == 0:
+            raise FormulaError(
+                f"treated_fraction={value!r} leaves an arm empty. Give a ratio of "
+                "small whole numbers, such as 1 / 3."
+            )
     return np.array(values, dtype=float)
 
 
@@ -252,27 +329,6 @@ def _least_squares(
         )
     slopes = whitening @ ((covariates @ whitening).T @ outcome)
     return slopes, whitening * np.sqrt(np.mean((outcome - covariates @ slopes) ** 2))
-
-
-def _learned(
-    learner: Any, covariates: Floats, outcome: Floats, new: Floats, arm: str
-) -> Floats:
-    if isinstance(learner, type) or not (
-        hasattr(learner, "fit") and hasattr(learner, "predict")
-    ):
-        raise FormulaError(
-            "learner must be an object with fit(X, y) and predict(X), as in Ridge()."
-        )
-    if len(outcome) < 2:
-        raise DesignError(
-            f"The pilot is too small: arm {arm} has {count(len(outcome), 'unit')}."
-        )
-    fitted = copy.deepcopy(learner)
-    fitted.fit(covariates, outcome)
-    predictions = np.asarray(fitted.predict(new), dtype=float)
-    if predictions.size != len(new) or not np.isfinite(predictions).all():
-        raise DataError("The learner must predict one finite number for each unit.")
-    return predictions.reshape(-1, 1)
 
 
 def _fewest_dimensions(points: Floats) -> Floats:

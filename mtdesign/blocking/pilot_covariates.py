@@ -39,7 +39,9 @@ def shared_covariates(
         if (levels := both.categories(code)) is not None:
             _refuse_unseen(code, levels[:n_pilot], levels[n_pilot:])
     values, names = both.matrix(terms, None)
-    return values[:n_pilot], values[n_pilot:], [name for _, name in names]
+    # A column that the formula had to quote keeps its own name.
+    plain = {code: str(main.plain_name(code) or code) for code in codes}
+    return values[:n_pilot], values[n_pilot:], [plain.get(n, n) for _, n in names]
 
 
 def _as_given(before: pd.Series, after: pd.Series) -> pd.Series:

@@ -1,22 +1,27 @@
-"""Whether a pilot's fit estimates what the main fit does, from other units."""
+"""Whether a pilot's fit estimates what the main fit does, and how many units it has."""
 
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from mtdesign._messages import first_few, show
-from mtdesign._typing import Floats
+from mtdesign._messages import count, first_few, show, warn
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.tables.frames import find_column
+from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text
-from mtdesign.errors import DesignError
+from mtdesign.errors import DesignError, InferenceWarning
+from mtdesign.estimation.sums import ratio
 from mtdesign.inference.estimands.differences import Differences
 from mtdesign.inference.target import Target
 
 _SAME_DATA = "Both fits are to the same data; pool() needs the pilot's own."
 _LINEAR_MODELS = {"OLS", "WLS", "GLS", "GLSAR", "MixedLM", "RLM"}
+# A column that is constant in an arm with less chance than this was made from the arm.
+_SLIGHT_CHANCE = 1e-4
+_ROUNDING = 1e-6
 
 
 def check_terms(names: list[str], pilot_names: pd.Index) -> None:
@@ -64,11 +69,14 @@ def check_regression(main: Target, pilot: Any) -> None:
             f"The coefficients of the pilot's {type(model).__name__} are on another "
             "scale than a difference in means. Fit it by least squares."
         )
+    if pilot.model.exog is None:
+        raise DesignError(
+            "pool() cannot check a regression whose data were removed. Fit it again."
+        )
     _check_outcome(experiment, pilot.model.endog_names)
     _check_reference(experiment, pilot)
     outcome = np.asarray(pilot.model.endog, dtype=float)
-    names = [n for n in experiment.arms.effect_names if n in pilot.params.index]
-    dummies = pilot.model.exog[:, pilot.params.index.get_indexer(names)]
+    names, dummies = _effect_columns(main, pilot)
     if not np.isin(dummies, (0, 1)).all():
         raise DesignError(
             f"In the pilot {first_few(names)} is not coded 0 and 1, so its coefficient "
@@ -79,6 +87,195 @@ def check_regression(main: Target, pilot: Any) -> None:
     same = _same_values(np.array(ours), np.array([outcome, dummies.any(axis=1)]))
     if same or _is_drawn_from(outcome, experiment.outcome):
         raise DesignError(_SAME_DATA)
+    _check_contrasts(main)
+    others = pd.DataFrame(pilot.model.exog)
+    others = others.set_axis(pilot.params.index[: others.shape[1]], axis=1)
+    others = others.drop(columns=names)
+    _check_intercept(main, names, others)
+    _check_interactions(experiment.arms.name, names, dummies == 1, others)
+
+
+def _effect_columns(main: Target, pilot: Any) -> tuple[list[str], Floats]:
+    """Return the main fit's terms, and their columns in the pilot's regression."""
+    names = list(main.analysis.term_names(main.contrasts.names))
+    return names, pilot.model.exog[:, pilot.params.index.get_indexer(names)]
+
+
+def _check_contrasts(main: Target) -> None:
+    arms = main.analysis.experiment.arms
+    plain = dict(zip(arms.effect_names, arms.effects, strict=True))
+    for name, weights in zip(main.contrasts.names, main.contrasts.weights, strict=True):
+        if name not in plain or not np.allclose(plain[name], weights):
+            raise DesignError(
+                f"The contrast {show(name)} is not the regression's coefficient of "
+                "that name. Fit the pilot with an mtdesign model, and give it the same "
+                "contrasts."
+            )
+
+
+def _check_intercept(main: Target, names: list[str], others: pd.DataFrame) -> None:
+    """Refuse a regression in which nothing but the effects can fit a group's level."""
+    values, subgroups = others.to_numpy(dtype=float), main.analysis.subgroups
+    has_level = bool(((np.ptp(values, axis=0) == 0) & (values[0] != 0)).any())
+    if not has_level and values.size:
+        # A dummy for every block, say, does an intercept's work.
+        values = values / np.maximum(abs(values).max(axis=0), 1e-300)
+        fitted = values @ np.linalg.lstsq(values, np.ones(len(values)), rcond=None)[0]
+        has_level = bool(abs(fitted - 1).max() < _ROUNDING)
+    if not has_level:
+        raise DesignError(
+            f"The pilot's regression has no intercept, so its coefficient on "
+            f"{first_few(names)} is a level, and not a difference from the control. "
+            "Fit it with an intercept."
+        )
+    if subgroups is not None:
+        own = [n for n in others if _mentions(n, subgroups.name) and ":" not in n]
+        if len(own) < len(subgroups.labels) - 1:
+            raise DesignError(
+                "The pilot's regression has no intercept for each level of "
+                f"{show(subgroups.name)}, so its coefficients are not the subgroups' "
+                "effects. Add that term, or fit it with an mtdesign model and by()."
+            )
+
+
+def _check_interactions(
+    treatment: str, names: list[str], dummies: Bools, others: pd.DataFrame
+) -> None:
+    """Refuse a term that makes the coefficients the effects at some other value.
+
+    One with a centred covariate leaves them the average effects (Lin 2013).
+    """
+    values = others.to_numpy(dtype=float)
+    for place, name in enumerate(map(str, others.columns)):
+        column = values[:, place]
+        is_product = ":" in name or "*" in name
+        if is_product and _mentions(name, treatment):
+            is_suspect = True
+        else:
+            # A product may also be stored as a column; a category's dummy is none.
+            is_category = name.endswith("]") and not is_product
+            is_suspect = not is_category and _depends_on_arm(column, dummies, values)
+        if is_suspect and not _is_centred_product(column, dummies, values):
+            raise DesignError(
+                f"In the pilot's regression {show(name)} is an interaction with the "
+                f"treatment, or depends on it, so the coefficient on "
+                f"{first_few(names)} is not the average effect. Leave that term out, "
+                "or fit the pilot with an mtdesign model."
+            )
+
+
+def _mentions(term: Any, column: Any) -> bool:
+    without_levels = re.sub(r"\[[^\]]*\]", "", str(term))
+    pattern = rf"(?<![\w.]){re.escape(str(column))}(?![\w.])"
+    return re.search(pattern, without_levels) is not None
+
+
+def _depends_on_arm(column: Floats, dummies: Bools, covariates: Floats) -> bool:
+    """Whether a column is a dummy's product, or constant in an arm beyond chance."""
+    if np.ptp(column) == 0:
+        return False
+    is_treated = dummies.any(axis=1)
+    sides = [~is_treated]
+    # The dummy of an arm that only the pilot has is constant among the treated too.
+    if len(np.unique(column)) > 2:
+        sides.append(is_treated)
+    for side in sides:
+        if not side.any() or np.ptp(column[side]) > 0:
+            continue
+        n_alike, n_side = (column == column[side][0]).sum(), side.sum()
+        chance = _log_choose(n_alike, n_side) - _log_choose(len(column), n_side)
+        if chance < np.log(_SLIGHT_CHANCE):
+            return True
+    for rows in dummies.T:
+        if np.count_nonzero(column) > 1 and not column[~rows].any():
+            agrees = covariates == column[:, None]
+            return bool((agrees[rows].all(axis=0) & ~agrees.all(axis=0)).any())
+    return False
+
+
+def _log_choose(n: Any, k: Any) -> float:
+    return float(-np.log(n + 1) - special.betaln(n - k + 1, k + 1))
+
+
+def _is_centred_product(column: Floats, dummies: Bools, covariates: Floats) -> bool:
+    """Whether a column is an arm's dummy times some covariate less its mean."""
+    centred = covariates - covariates.mean(axis=0)
+    for rows in dummies.T:
+        if column[~rows].any():
+            continue
+        own, inside = column[rows, None], centred[rows]
+        slopes = ratio((own * inside).sum(axis=0), (inside**2).sum(axis=0))
+        misfit = abs(own - slopes * inside).max(axis=0, initial=0)
+        if (misfit <= _ROUNDING * abs(column).max()).any():
+            return True
+    return False
+
+
+def pilot_clusters(main: Target, pilot: Any) -> int | None:
+    """Count the clusters that the pilot randomized; None if it randomized rows.
+
+    `pilot` is a `Target`, or a regression that `check_regression` has passed.
+    """
+    name = main.analysis.experiment.cluster_name
+    if isinstance(pilot, Target):
+        experiment = pilot.analysis.experiment
+        units = experiment.units
+        if pilot.analysis.is_clustered:
+            return int(np.count_nonzero(units.n_rows))
+        arm, groupings = units.per_row(units.arm), []
+        rows = experiment.frame.iloc[units.rows]
+    else:
+        dummies = _effect_columns(main, pilot)[1]
+        # Each subgroup repeats the arms' dummies.
+        codes = np.arange(dummies.shape[1]) % len(main.contrasts.names) + 1
+        arm = (dummies @ codes).astype(np.intp)
+        rows, groupings = _fitted_rows(pilot), _error_groups(pilot, len(arm))
+    # Groups that hold several arms are blocks or sites, and were not randomized.
+    whole = [int(g.max()) + 1 for g in groupings if _n_cells(g, arm) == g.max() + 1]
+    if whole:
+        return min(whole)
+    if name is None:
+        return None
+    if rows is not None and find_column(rows, name) is not None:
+        codes = pd.factorize(get_column(rows, name))[0]
+        n_clusters = int(codes.max()) + 1
+        if codes.min() >= 0 and _n_cells(codes, arm) == n_clusters:
+            if n_clusters < len(codes) and not groupings:
+                warn(
+                    f"The pilot's {len(codes):,} rows are in "
+                    f"{count(n_clusters, 'cluster')} of {show(name)}, each in one arm, "
+                    "but its errors are not clustered, so the pooled error may be far "
+                    "too small. Fit the pilot with its clusters.",
+                    InferenceWarning,
+                )
+            return n_clusters
+    # In a block of clusters, each arm's rows are one cluster.
+    return max((_n_cells(g, arm) for g in groupings), default=None)
+
+
+def _n_cells(groups: Ints, arm: Ints) -> int:
+    return len(np.unique(groups * (arm.max() + 1) + arm))
+
+
+def _error_groups(pilot: Any, n_rows: int) -> list[Ints]:
+    """Code the groups of clustered errors, a mixed model or estimating equations."""
+    options = getattr(pilot, "cov_kwds", None) or {}
+    groups = options.get("groups", getattr(pilot.model, "groups", None))
+    if groups is None:
+        return []
+    table = np.asarray(groups).reshape(np.shape(groups)[0], -1)
+    table = table if len(table) == n_rows else table.T
+    return [pd.factorize(column, use_na_sentinel=False)[0] for column in table.T]
+
+
+def _fitted_rows(pilot: Any) -> pd.DataFrame | None:
+    data = pilot.model.data
+    frame = getattr(data, "frame", None)
+    if not isinstance(frame, pd.DataFrame):
+        return None
+    if len(frame) == len(pilot.model.endog):
+        return frame
+    return frame.loc[data.row_labels] if frame.index.is_unique else None
 
 
 def _check_outcome(experiment: Experiment, name: Any) -> None:

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mtdesign.errors import DesignError
+from mtdesign.inference import pooling_checks
 from mtdesign.inference.tails import welch_df
+from mtdesign.inference.target import Target
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, effects_table, number
 from mtdesign.results.effects import Effects
@@ -20,12 +23,15 @@ class PooledResults(Effects):
     Attributes
     ----------
     pilot_weight : float
-        The pilot's share of all units, and its weight in the estimate.
+        The pilot's share of all randomized units, rows or clusters, and its weight in
+        the estimate.
     """
 
-    def __init__(self, main: Effects, pilot: Any, pilot_weight: float) -> None:
+    def __init__(
+        self, main: Effects, pilot: Any, pilot_weight: float, basis: str = ""
+    ) -> None:
         names = list(main.params.index)
-        self.pilot_weight = pilot_weight
+        self.pilot_weight, self._weighed_by = pilot_weight, basis
         parts = {"main": (main, 1 - pilot_weight), "pilot": (pilot, pilot_weight)}
         self._parts = {
             label: (fit.params[names], fit.bse[names], int(fit.nobs))
@@ -39,7 +45,10 @@ class PooledResults(Effects):
         ]
         df = None
         if main.df_resid is not None:
-            pilot_df = pilot.df_resid if getattr(pilot, "use_t", False) else np.inf
+            pilot_df = np.inf
+            if getattr(pilot, "use_t", False):
+                # With clustered errors, statsmodels' df_resid still counts rows.
+                pilot_df = getattr(pilot, "df_resid_inference", pilot.df_resid)
             df = welch_df(
                 np.diag(blocks[0]), np.diag(blocks[1]), main.df_resid, pilot_df
             )
@@ -58,7 +67,7 @@ class PooledResults(Effects):
         facts = {
             "Outcome": self.model.endog_names,
             "Observations": ", ".join(f"{p[2]:,} {k}" for k, p in self._parts.items()),
-            "Pilot's weight": f"{self.pilot_weight:.3f}",
+            "Pilot's weight": f"{self.pilot_weight:.3f}{self._weighed_by}",
             "Covariance": self.cov_type,
         }
         header = [
@@ -87,3 +96,30 @@ class PooledResults(Effects):
         return plots.intervals(
             table, plots.effect_label(self.model.endog_names, alpha), ax
         )
+
+
+def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
+    """Check a pilot against the main fit, whose `target` this is, and combine them."""
+    if not isinstance(getattr(pilot, "params", None), pd.Series):
+        raise DesignError(
+            "pool() takes the pilot's fitted results, from mtdesign or from a "
+            "statsmodels formula. Call .fit() first."
+        )
+    pooling_checks.check_terms(list(main.params.index), pilot.params.index)
+    fitted = getattr(pilot, "_target", pilot)
+    if isinstance(fitted, Target):
+        pooling_checks.check_pilot(target, fitted)
+    elif isinstance(pilot, Effects):
+        raise DesignError(
+            "pool() cannot check pooled results, or those saved without their data, "
+            "against this fit. Pass the pilot's own fit."
+        )
+    else:
+        pooling_checks.check_regression(target, pilot)
+    n_clusters = pooling_checks.pilot_clusters(target, fitted)
+    if n_clusters is None:
+        return PooledResults(main, pilot, float(pilot.nobs / (main.nobs + pilot.nobs)))
+    experiment = target.analysis.experiment
+    n_units = int(np.count_nonzero(experiment.units.n_rows))
+    basis = f" ({n_clusters:,} clusters beside {n_units:,} {experiment.unit_noun}s)"
+    return PooledResults(main, pilot, n_clusters / (n_clusters + n_units), basis)

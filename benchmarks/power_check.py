@@ -1,5 +1,6 @@
 """`solve_power` against `simulate`, at the effect that should give 80% power."""
 
+import argparse
 import warnings
 from functools import partial
 
@@ -9,7 +10,6 @@ from common import print_header, print_row, workers
 
 import mtdesign as mt
 
-N_BLOCKS, N_DRAWS, R2 = 150, 1000, 0.5
 CLUSTERS = {"cluster_size": 50, "icc": 0.2, "size_cv": 0.6}
 SETTINGS = {
     "pairs": {},
@@ -25,14 +25,20 @@ SETTINGS = {
     "cluster pairs": CLUSTERS,
     "cluster pairs matched on size too": CLUSTERS | {"match_on_size": True},
 }
+FEW_BLOCKS = {
+    "pairs, r2 of 0.9": {"r2": 0.9},
+    "three arms": {"arms": {"none": 1, "cash": 1, "loan": 1}},
+    "two of each arm": {"arms": {0: 2, 1: 2}},
+}
 
 
 def population(n_units, effect, setting, rng):
     """Outcomes of variance 1. Turning the treated arm's slope makes the effect vary."""
     x, other, noise, within = rng.normal(size=(4, n_units))
-    turn = np.arccos(1 - setting.get("effect_sd", 0) ** 2 / (2 * R2))
+    r2 = setting["r2"]
+    turn = np.arccos(1 - setting.get("effect_sd", 0) ** 2 / (2 * r2))
     index = np.cos(turn) * x + np.sin(turn) * other
-    y0, y1 = (np.sqrt(R2) * part + np.sqrt(1 - R2) * noise for part in (x, index))
+    y0, y1 = (np.sqrt(r2) * part + np.sqrt(1 - r2) * noise for part in (x, index))
     size = rng.choice([20, 80], n_units)
     if "icc" in setting:
         y0 = y1 = np.sqrt(0.2) * y0 + np.sqrt(0.8 / size) * within
@@ -51,7 +57,8 @@ def population(n_units, effect, setting, rng):
     return frame.assign(y0=np.where(lost, np.nan, y0), y1=np.where(lost, np.nan, y1))
 
 
-def simulated_power(setting, effect, n_units, pool):
+def simulated_power(setting, plan, procedure, n_draws, pool):
+    """Simulate the designs that are rows of the plan, at the first one's effect."""
     arms = list(setting.get("arms", (0, 1)))
     treated = arms[1:2]
     if "factors" in setting:
@@ -66,38 +73,66 @@ def simulated_power(setting, effect, n_units, pool):
         "complete": mt.Scheme("complete", **counts),
     }
     table = mt.simulate(
-        partial(population, n_units, effect, setting),
-        designs,
+        partial(population, plan.n_units.iloc[0], plan.effect.iloc[0], setting),
+        {name: designs[name] for name in plan.index},
         {arm: "y1" if arm in treated else "y0" for arm in arms},
         takeup={1: "complies"} if "takeup" in setting else None,
         factors=setting.get("factors"),
         **({"cluster": "id", "cluster_size": "size"} if "icc" in setting else {}),
-        n_simulations=N_DRAWS,
+        procedures=[procedure],
+        n_simulations=n_draws,
         rng=0,
         executor=pool,
     )
     return table.power.groupby("design").first()
 
 
-def main():
-    warnings.simplefilter("ignore", mt.MtdesignWarning)
+def many_blocks(pool, n_draws=1000):
     print_header(
         "design", "matched: formula", "simulated", "complete: formula", "simulated"
     )
-    with workers() as pool:
-        for name, setting in SETTINGS.items():
-            solve = partial(mt.solve_power, n_blocks=N_BLOCKS, r2=R2, **setting)
-            effect = solve(power=0.8).effect
-            plan = solve(effect=effect).table
-            simulated = simulated_power(setting, effect, plan.n_units.iloc[0], pool)
-            print_row(
-                name,
-                *(f"{p[d]:.3f}" for d in plan.index for p in (plan.power, simulated)),
+    for name, setting in SETTINGS.items():
+        setting = {"r2": 0.5} | setting
+        solve = partial(mt.solve_power, n_blocks=150, **setting)
+        plan = solve(effect=solve(power=0.8).effect).table
+        simulated = simulated_power(setting, plan, "exact", n_draws, pool)
+        print_row(
+            name,
+            *(f"{p[d]:.3f}" for d in plan.index for p in (plan.power, simulated)),
+        )
+    print_error(n_draws)
+
+
+def few_blocks(pool, n_draws=2000, counts=(8, 20)):
+    """Print what the default says, and exact-small's power, where use_t says 0.8."""
+    kinds = ("default", "simulated")
+    print_header("design", *(f"{n} blocks: {kind}" for n in counts for kind in kinds))
+    for name, setting in (SETTINGS | FEW_BLOCKS).items():
+        setting, cells = {"r2": 0.5} | setting, []
+        for n_blocks in counts:
+            solve = partial(mt.solve_power, n_blocks=n_blocks, **setting)
+            plan = solve(power=0.8, use_t=True)
+            simulated = simulated_power(
+                setting, plan.table[:1], "exact-small", n_draws, pool
             )
-    print(
-        f"\n{N_DRAWS:,} draws each; Monte Carlo error at most "
-        f"{0.5 / np.sqrt(N_DRAWS):.3f}"
-    )
+            cells += [solve(effect=plan.effect).power, simulated["matched"]]
+        print_row(name, *(f"{power:.3f}" for power in cells))
+    print_error(n_draws)
+
+
+def print_error(n_draws):
+    print(f"\n{n_draws:,} draws each; Monte Carlo error about {0.4 / n_draws**0.5:.3f}")
+
+
+def main():
+    parts = {"many": many_blocks, "few": few_blocks}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="many blocks, or few")
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore", mt.MtdesignWarning)
+    with workers() as pool:
+        for name in [only] if only else parts:
+            parts[name](pool)
 
 
 if __name__ == "__main__":

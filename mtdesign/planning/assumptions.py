@@ -7,19 +7,57 @@ from typing import Any
 
 import numpy as np
 
-from mtdesign._messages import show, warn
+from mtdesign._messages import arm_text, show, warn
 from mtdesign._typing import Floats
 from mtdesign.data.arms import factor_signs
 from mtdesign.design.arm_counts import Allocation
 from mtdesign.errors import DesignError, FormulaError
 
+# Squares and ratios of numbers within these limits neither overflow nor vanish.
+_TINY, _HUGE = 1e-100, 1e100
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """How a randomized unit's mean varies, in shares of sd^2. By default it is a row.
+
+    A cluster's term is its mean's deviation times N / E[N], whose mean square is
+    1 + cv^2. What matching removes carries that factor only if sizes are matched too.
+    """
+
+    size: float = 1.0
+    icc: float = 1.0
+    size_cv: float = 0.0
+    sampled: float | None = None
+    match_on_size: bool = False
+
+    def square_among(self, n_units: Any) -> Any:
+        """Return the mean square of size over its mean in a sample, for gamma sizes."""
+        return (1 + self.size_cv**2) / (1 + self.size_cv**2 / n_units)
+
+    def kurtosis_among(self, n_units: Floats) -> Floats:
+        """Return the mean fourth power of that, over its mean square squared."""
+        factors = [
+            (1 + order * self.size_cv**2) / (1 + order * self.size_cv**2 / n_units)
+            for order in (1, 2, 3)
+        ]
+        excess = factors[1] * factors[2] / factors[0] - 1
+        # The samples with a giant, which raise that mean, have a large square too.
+        return 1 + excess / (1 + 2 * excess / n_units)
+
+    def total_among(self, n_units: Any) -> Any:
+        """Return the share of sd^2 in a unit's variance."""
+        square = self.square_among(n_units)
+        within = 1 / self.size if self.sampled is None else square / self.sampled
+        return square * self.icc + (1 - self.icc) * within
+
 
 @dataclass(frozen=True, eq=False)
 class Assumptions:
-    """The options of `solve_power`, with those of clusters as `cluster_factors`."""
+    """The options of `solve_power`."""
 
     allocation: Allocation
-    clustering: tuple[float, float, float]
+    clustering: Clustering
     r2: float
     sd: Any
     effect_sd: float | None
@@ -29,13 +67,13 @@ class Assumptions:
 
     def variances(self) -> dict[str, float]:
         """Return the number of blocks times the estimate's variance, by design."""
-        total, _, matched_scale = self.clustering
-        counts = self.allocation.counts
-        per_unit = self.weights**2 / counts
+        clustering = self.clustering
+        total = clustering.total_among(np.inf)
+        scale = clustering.square_among(np.inf) if clustering.match_on_size else 1.0
+        per_unit = self.weights**2 / self.allocation.counts
         # Who is lost is not matched, so losses inflate the explained variance too.
         complete = per_unit @ (total * self.spread**2 / (1 - self.lost))
-        removed = per_unit @ self.explained - self.heterogeneity**2 / counts.sum()
-        matched = complete - matched_scale * removed
+        matched = complete - scale * self.removed
         if matched <= 1e-14 * complete:
             raise DesignError(
                 "With r2=1 and no other variation nothing is left to estimate. Lower "
@@ -47,6 +85,8 @@ class Assumptions:
     def facts(self, noun: str) -> dict[str, str]:
         """State, for the summary, what is assumed beyond the plainest case."""
         facts = {}
+        if len(self.weights) > 2 or self.contrast is not None:
+            facts["Contrast"] = self._contrast_text()
         if self.effect_sd is None and self.heterogeneity > 0:
             facts["Effect's sd"] = (
                 f"{self.heterogeneity / self.compliers:.3g}, as the arms' deviations "
@@ -60,6 +100,18 @@ class Assumptions:
             facts["Attrition"] = f"{listed} of {noun}s, at random"
         return facts
 
+    def _contrast_text(self) -> str:
+        allocation, weights = self.allocation, self.weights
+        if allocation.is_factorial and self.contrast is None:
+            return f"main effect of {next(iter(allocation.levels))}"
+        labels, text = allocation.labels, ""
+        for place in sorted(np.flatnonzero(weights), key=lambda i: weights[i] < 0):
+            size = abs(weights[place])
+            text += " + " if weights[place] > 0 else " - "
+            text += "" if size == 1 else f"{size:.4g} * "
+            text += f"arm[{arm_text(labels[place])}]"
+        return text.removeprefix(" + ")
+
     def _by_arm(self, option: str, low: float, high: float) -> Floats:
         values = self.allocation.by_arm(getattr(self, option), option)
         for value in values:
@@ -68,7 +120,7 @@ class Assumptions:
 
     @cached_property
     def spread(self) -> Floats:
-        return self._by_arm("sd", 1e-300, np.inf)
+        return self._by_arm("sd", _TINY, _HUGE)
 
     @cached_property
     def lost(self) -> Floats:
@@ -77,7 +129,14 @@ class Assumptions:
     @cached_property
     def explained(self) -> Floats:
         check_range("r2", self.r2, 0, 1)
-        return self.r2 * self.clustering[1] * self.spread**2
+        return self.r2 * self.clustering.icc * self.spread**2
+
+    @cached_property
+    def removed(self) -> float:
+        """What perfect matches take from the number of blocks times the variance."""
+        counts = self.allocation.counts
+        explained = self.weights**2 / counts @ self.explained
+        return float(explained - self.heterogeneity**2 / counts.sum())
 
     @cached_property
     def weights(self) -> Floats:
@@ -89,10 +148,11 @@ class Assumptions:
         given = allocation.by_arm(self.contrast, "contrast", 0.0)
         try:
             weights = np.array(given, dtype=float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             weights = np.full(n_arms, np.nan)
         if not abs(weights.sum()) < 1e-9 * abs(weights).sum():
             raise FormulaError("contrast must map arms to weights that sum to zero.")
+        check_range("contrast's largest weight", abs(weights).max(), 1e-30, 1e30)
         return weights
 
     @cached_property
@@ -109,7 +169,30 @@ class Assumptions:
             )
         return float(np.ptp(shares))
 
-    @property
+    @cached_property
+    def takeup_variances(self) -> Floats:
+        """The variance of take-up in each arm, given the units' covariates."""
+        if isinstance(self.takeup, Mapping):
+            shares = self._by_arm("takeup", 0, 1)
+        else:
+            # Nobody takes the treatment in the arms that it is compared with.
+            shares = self.compliers * (self.weights > 0)
+        return shares * (1 - shares) / self.weights.clip(0).sum() ** 2
+
+    @cached_property
+    def second_covariate(self) -> float:
+        """How far, from 0 to 1, the effect's variation needs a second covariate.
+
+        For two arms this is the sine of the angle between their best predictors.
+        """
+        parts = self.weights * np.sqrt(self.explained)
+        alike, opposed = parts.sum() ** 2, abs(parts).sum() ** 2
+        if self.heterogeneity**2 <= alike or opposed <= alike:
+            return 0.0
+        share = min((self.heterogeneity**2 - alike) / (opposed - alike), 1)
+        return float(2 * np.sqrt(share * (1 - share)))
+
+    @cached_property
     def heterogeneity(self) -> float:
         """The standard deviation of the effect of assignment across the covariates.
 
@@ -148,45 +231,35 @@ class Assumptions:
 
 
 def check_range(name: str, value: Any, low: float, high: float) -> None:
-    if not isinstance(value, int | float | np.number) or not low <= value <= min(
-        high, 1e300
-    ):
-        reach = (
-            f"be at least {round(low, 6):g}"
-            if high == np.inf
-            else f"lie between {low:.6g} and {high:.6g}"
-        )
-        raise FormulaError(f"{name} must {reach}, not {show(value)}.")
+    is_number = isinstance(value, int | float | np.number)
+    if is_number and low <= value <= min(high, _HUGE):
+        return
+    reach = f"lie between {low:,.9g} and {min(high, _HUGE):,.9g}"
+    if high == np.inf and not (is_number and value > low):
+        reach = f"be at least {low:.6g}"
+    raise FormulaError(f"{name} must {reach}, not {show(value)}.")
 
 
-def cluster_factors(
+def read_clustering(
     size: float | None,
     icc: float | None,
     size_cv: float,
     sampled: float | None,
     match_on_size: bool,
-) -> tuple[float, float, float]:
-    """Return the shares of sd^2 in a unit's variance and between units, and a scale.
-
-    A cluster's term is its mean's deviation times N / E[N], whose mean square is
-    1 + cv^2. What matching removes carries that factor only if sizes are matched too.
-    """
+) -> Clustering:
     if size is None:
         if icc is not None or size_cv or sampled is not None or match_on_size:
             raise FormulaError(
                 "icc, size_cv, sampled and match_on_size need cluster_size=."
             )
-        return 1.0, 1.0, 1.0
+        return Clustering()
     if icc is None:
         raise FormulaError(
             "With cluster_size=, give icc=: the share of variance between clusters."
         )
     check_range("cluster_size", size, 1, np.inf)
     check_range("icc", icc, 0, 1)
-    check_range("size_cv", size_cv, 0, np.inf)
-    square = 1 + size_cv**2
-    within = 1 / size
+    check_range("size_cv", size_cv, 0, 1e6)
     if sampled is not None:
         check_range("sampled", sampled, 1, size)
-        within = square / sampled
-    return square * icc + (1 - icc) * within, icc, square if match_on_size else 1.0
+    return Clustering(size, icc, size_cv, sampled, match_on_size)

@@ -1,4 +1,4 @@
-"""Power, minimum detectable effect and number of blocks, from asymptotic variances."""
+"""Power, minimum detectable effect and number of blocks, for a stated design."""
 
 import math
 from collections.abc import Mapping
@@ -8,11 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from mtdesign._messages import check_count, check_probability
+from mtdesign._messages import check_count, check_probability, show
 from mtdesign.design.arm_counts import read_allocation
-from mtdesign.errors import FormulaError
-from mtdesign.planning.assumptions import Assumptions, check_range, cluster_factors
-from mtdesign.planning.power_result import PowerResult, power_of
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.planning.assumptions import Assumptions, check_range, read_clustering
+from mtdesign.planning.power_curves import (
+    CompleteTCurve,
+    Curve,
+    MatchedTCurve,
+    NormalCurve,
+    TCurve,
+)
+from mtdesign.planning.power_result import PowerResult
+
+# The table counts units in 64-bit integers.
+_MOST_UNITS = 10**18
 
 
 def solve_power(
@@ -35,6 +45,7 @@ def solve_power(
     takeup: float | Mapping[Any, float] = 1.0,
     attrition: float | Mapping[Any, float] = 0.0,
     alpha: float = 0.05,
+    use_t: bool = False,
 ) -> PowerResult:
     """Given two of `effect`, `n_blocks` and `power`, find the third.
 
@@ -77,6 +88,12 @@ def solve_power(
         `sampled`.
     alpha : float, default 0.05
         The level of the two-sided test.
+    use_t : bool, default False
+        Give the power of ``fit("exact-small")``, which is lower where blocks are few:
+        its test uses Student's t, and few units match less closely. The matching is
+        taken to be on one normal covariate, or two where `effect_sd` or
+        `match_on_size` needs a second. By default the figures are for large samples
+        and perfect matches.
 
     Returns
     -------
@@ -87,12 +104,22 @@ def solve_power(
     ----------
     Bai, Liu and Tabord-Meehan (2024), Theorem 3.1; Bai, Liu, Shaikh and Tabord-Meehan
     (2023), Theorems 3.1 and 3.2.
+
+    Examples
+    --------
+    >>> import mtdesign as mt
+    >>> mt.solve_power(effect=1, power=0.8, r2=0.5).n_blocks
+    8
+    >>> mt.solve_power(effect=1, power=0.8, r2=0.5, use_t=True).n_blocks
+    11
     """
     unknown = _unknown(effect, n_blocks, power, alpha)
+    if not isinstance(use_t, bool | np.bool_):
+        raise FormulaError(f"use_t must be True or False, not {show(use_t)}.")
     arms = [0, 1] if arms is None and factors is None else arms
     assumed = Assumptions(
         read_allocation(arms, factors, replicates),
-        cluster_factors(cluster_size, icc, size_cv, sampled, match_on_size),
+        read_clustering(cluster_size, icc, size_cv, sampled, match_on_size),
         r2,
         sd,
         effect_sd,
@@ -100,17 +127,33 @@ def solve_power(
         takeup,
         attrition,
     )
-    rows = {
-        design: _solve(effect, n_blocks, power, variance, alpha)
+    size = sum(map(int, assumed.allocation.counts))
+    most = _MOST_UNITS // size
+    if (n_blocks or 2) > most:
+        raise FormulaError(
+            f"n_blocks, arms and replicates make over {_MOST_UNITS:.0e} units. Lower "
+            "them."
+        )
+    curves: dict[str, Curve] = {
+        design: NormalCurve(variance, alpha)
         for design, variance in assumed.variances().items()
+    }
+    if use_t:
+        curves = {
+            "matched": MatchedTCurve(assumed, alpha),
+            "complete": CompleteTCurve(assumed, alpha),
+        }
+    rows = {
+        design: _solve(curve, effect, n_blocks, power, most)
+        for design, curve in curves.items()
     }
     table = pd.DataFrame(
         rows.values(), list(rows), ["effect", "n_blocks", "power", "std_err"]
     )
-    table.insert(2, "n_units", table["n_blocks"] * int(assumed.allocation.counts.sum()))
+    table.insert(2, "n_units", table["n_blocks"] * size)
     noun = "unit" if cluster_size is None else "cluster"
     return PowerResult(
-        table, *rows["matched"], alpha, unknown, noun, assumed.facts(noun)
+        table, *rows["matched"], alpha, unknown, noun, assumed.facts(noun), curves
     )
 
 
@@ -143,24 +186,59 @@ def _unknown(
 
 
 def _solve(
+    curve: Curve,
     effect: float | None,
     n_blocks: int | None,
     power: float | None,
-    variance: float,
-    alpha: float,
+    most_blocks: int,
 ) -> tuple[float, int, float, float]:
-    shift = 0.0
-    if power is not None:
-        shift = optimize.brentq(
-            lambda z: power_of(z, 1, 1, alpha) - power, 0, 50, xtol=1e-14
-        )
+    """Return the effect, the number of blocks, the power and the standard error."""
     if n_blocks is None:
-        n_blocks = max(math.ceil(variance * (shift / (effect or 1)) ** 2 - 1e-9), 2)
-    error = math.sqrt(variance / n_blocks)
-    effect = shift * error if effect is None else effect
-    return (
-        float(effect),
-        int(n_blocks),
-        float(power_of(effect, n_blocks, variance, alpha)),
-        error,
-    )
+        assert effect is not None and power is not None
+        n_blocks = _fewest_blocks(curve, float(effect), power, most_blocks)
+    if effect is None:
+        assert power is not None
+        effect = _least_shift(curve, n_blocks, power) * curve.std_err(n_blocks)
+    effect, n_blocks = float(effect), int(n_blocks)
+    return effect, n_blocks, curve.power(effect, n_blocks), curve.std_err(n_blocks)
+
+
+def _least_shift(curve: Curve, n_blocks: int, power: float) -> float:
+    """Return the effect that has this power, in standard errors."""
+    error, high = curve.std_err(n_blocks), 50.0
+
+    def surplus(shift: float) -> float:
+        return curve.power(shift * error, n_blocks) - power
+
+    if surplus(0) >= 0:
+        return 0.0
+    while surplus(high) < 0:
+        high *= 100
+        if high > 1e12:
+            raise DesignError(
+                f"With {n_blocks:,} blocks no effect has a power of {power:g}: the "
+                "blocks, or the compliers among them, are too few. Raise n_blocks, or "
+                "lower power."
+            )
+    return float(optimize.brentq(surplus, 0, high, xtol=1e-14))
+
+
+def _fewest_blocks(curve: Curve, effect: float, power: float, most: int) -> int:
+    if curve.power(effect, most) < power:
+        raise FormulaError(
+            f"effect={effect:g} is so small beside sd that it needs over "
+            f"{_MOST_UNITS:.0e} units. Check that the two are on one scale."
+        )
+    if not isinstance(curve, TCurve):
+        needed = curve.variance * (_least_shift(curve, 1, power) / effect) ** 2
+        return max(math.ceil(needed - 1e-9), 2)
+    too_few, enough = 1, most
+    while enough - too_few > 1:
+        # One more block can cost degrees of freedom at first, so those are all tried.
+        step = 1 if too_few < 8 else too_few
+        middle = min((too_few + enough) // 2, too_few + step)
+        if curve.power(effect, middle) >= power - 1e-12:
+            enough = middle
+        else:
+            too_few = middle
+    return enough

@@ -1,12 +1,13 @@
 """The answer to a power calculation, with its table and its curves."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from mtdesign.inference.estimands.compliers import WEAK_FIRST_STAGE
+from mtdesign.planning.power_curves import Curve, TCurve
 from mtdesign.reporting import plots
 from mtdesign.reporting.fit_summary import FEW_BLOCKS
 from mtdesign.reporting.render import Table, TextSummary, number
@@ -14,10 +15,8 @@ from mtdesign.reporting.render import Table, TextSummary, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-def power_of(effect: Any, n_blocks: Any, variance: float, alpha: float) -> Any:
-    shift, critical = effect * np.sqrt(n_blocks / variance), -special.ndtri(alpha / 2)
-    return special.ndtr(shift - critical) + special.ndtr(-shift - critical)
+# From this many blocks up, benchmarks/power_check.py checks use_t=True.
+_FEWEST_CHECKED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +44,7 @@ class PowerResult:
     solved_for: str
     _noun: str = field(repr=False)
     _assumed: dict[str, str] = field(repr=False)
+    _curves: dict[str, Curve] = field(repr=False)
 
     def summary(self) -> TextSummary:
         """Return a printable report."""
@@ -55,16 +55,35 @@ class PowerResult:
         table = Table(
             ["design", "effect", "blocks", f"{self._noun}s", "power", "std err"], rows
         )
-        facts = {
-            "Solved for": self.solved_for,
-            "Test": f"two-sided at level {self.alpha:g}",
-            **self._assumed,
-        }
+        curve = self._curves["matched"]
+        test = f"two-sided at level {self.alpha:g}"
+        if isinstance(curve, TCurve):
+            test += f"; exact-small, about {curve.moments(self.n_blocks).df:,.1f} df"
+        facts = {"Solved for": self.solved_for, "Test": test, **self._assumed}
+        return TextSummary("Power", facts, [table], self._notes())
+
+    def _notes(self) -> list[str]:
+        curve = self._curves["matched"]
+        is_few = self.n_blocks < FEW_BLOCKS
+        if not isinstance(curve, TCurve):
+            return [
+                f"With under {FEW_BLOCKS} blocks this large-sample figure is "
+                "optimistic. Pass use_t=True for the power of fit('exact-small'), the "
+                "procedure to use with so few."
+            ] * is_few
         notes = [
-            f"With under {FEW_BLOCKS} blocks this large-sample figure is optimistic. "
-            "Check it with simulate()."
-        ] * (self.n_blocks < FEW_BLOCKS)
-        return TextSummary("Power", facts, [table], notes)
+            "Matching is taken to be on as few normal covariates as the options allow. "
+            "On more, or on skewed ones, few units match less closely: check with "
+            "simulate() and procedures=['exact-small']."
+        ] * is_few
+        if self.n_blocks < _FEWEST_CHECKED:
+            notes.append(f"With under {_FEWEST_CHECKED} blocks this figure is rough.")
+        if curve.first_stage_noise(self.n_blocks) > 1 / WEAK_FIRST_STAGE:
+            notes.append(
+                "So few compliers make a weak first stage, and then neither this "
+                "figure nor the fit's interval is reliable."
+            )
+        return notes
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw both power curves on `ax`, or on a new figure, and return the Axes.
@@ -76,10 +95,12 @@ class PowerResult:
         across = "effect" if self.solved_for == "effect" else "n_blocks"
         reach = self.table[across].to_numpy()
         grid = np.linspace(0, 2 * reach[abs(reach).argmax()], 200)
+        if across == "n_blocks" and isinstance(self._curves["matched"], TCurve):
+            # A t test needs whole blocks, and at least two.
+            grid = np.unique(grid.round().clip(2))
         for place, (design, row) in enumerate(self.table.iterrows()):
             at = {"effect": row["effect"], "n_blocks": row["n_blocks"], across: grid}
-            variance = row["std_err"] ** 2 * row["n_blocks"]
-            curve = power_of(at["effect"], at["n_blocks"], variance, self.alpha)
+            curve = np.vectorize(self._curves[design].power)(**at)
             label = "Matched" if design == "matched" else "Complete randomization"
             ax.plot(
                 grid,

@@ -1,6 +1,7 @@
-"""The potential outcomes that a simulation draws, and their true means."""
+"""The potential outcomes that a simulation draws."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +11,18 @@ import pandas as pd
 from mtdesign._messages import check_count, show
 from mtdesign._typing import Floats
 from mtdesign.blocking.baseline import read_ids
-from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.tables.frames import as_frame, get_column
 from mtdesign.data.tables.values import as_numbers
 from mtdesign.design.arm_counts import Allocation, read_allocation
 from mtdesign.errors import DesignError, FormulaError
-from mtdesign.estimation.sums import group_sums
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """A generator or a fixed frame, with each arm's outcome column and added effect."""
+    """A generator or a fixed frame, with each arm's outcome column and added effect.
+
+    `sampled_cluster` is the column whose clusters `n_units` counts; None for rows.
+    """
 
     source: Callable[[np.random.Generator], Any] | pd.DataFrame
     allocation: Allocation
@@ -30,6 +32,7 @@ class Population:
     cluster: str | None
     cluster_size: str | None
     n_units: int | None
+    sampled_cluster: str | None
 
     @property
     def assignment_options(self) -> dict[str, Any]:
@@ -50,8 +53,8 @@ class Population:
             return frame
         unit = (
             np.arange(len(frame))
-            if self.cluster is None
-            else read_ids(frame, self.cluster, False).codes
+            if self.sampled_cluster is None
+            else read_ids(frame, self.sampled_cluster, False).codes
         )
         # Drawn with replacement, copies of a unit would match each other perfectly.
         if self.n_units > unit.max() + 1:
@@ -63,13 +66,13 @@ class Population:
             np.isin(unit, rng.choice(unit.max() + 1, self.n_units, replace=False))
         ]
 
-    def potential_outcomes(self, frame: pd.DataFrame) -> Floats:
-        """Return (rows, arms); NaN is an outcome that would be lost."""
+    def given_outcomes(self, frame: pd.DataFrame) -> Floats:
+        """Return (rows, arms), before `effects`; NaN is an outcome that is lost."""
         columns = [
             as_numbers(get_column(frame, n), f"The outcome {show(n)}")
             for n in self.columns
         ]
-        return np.column_stack(columns) + self.effects
+        return np.column_stack(columns)
 
     def potential_takeup(self, frame: pd.DataFrame) -> Floats:
         """Return (rows, arms): the treatment received, or 0 if that is not given."""
@@ -84,28 +87,25 @@ class Population:
             ]
         )
 
-    def totals(self, frame: pd.DataFrame, weights: str | None) -> Floats:
-        """Sum, as (size- or equal-weighted, weight or outcome or take-up, arms)."""
-        outcomes = self.potential_outcomes(frame)
-        present = ~np.isnan(outcomes) * 1.0
-        equal = sized = present
-        if self.cluster is not None:
-            clusters = read_ids(frame, self.cluster, unique=False)
-            rows = group_sums(clusters.codes, len(clusters), present)[clusters.codes]
-            equal = present / np.maximum(rows, 1)
-            if self.cluster_size is not None:
-                size = as_numbers(get_column(frame, self.cluster_size), "The size")
-                sized = equal * size[:, None]
-        sampling: Any = 1.0
-        if weights is not None:
-            sampling = Evaluator(frame).numbers(weights, None, "weight")[:, None]
-        values = (1.0, outcomes, self.potential_takeup(frame))
-        return np.array(
-            [
-                [np.nansum(w * sampling * v, axis=0) for v in values]
-                for w in (sized, equal)
-            ]
+
+def numbers_by_arm(
+    allocation: Allocation, given: Any, option: str, what: str, default: Any = None
+) -> Floats:
+    """Read a finite number for each arm. One number for all would cancel in effects."""
+    if isinstance(given, pd.Series):
+        given = given.to_dict()
+    values = np.array(np.nan)
+    if isinstance(given, Mapping) or (np.isscalar(given) and given == 0):
+        found = allocation.by_arm(given, option, default)
+        with suppress(TypeError, ValueError, OverflowError):
+            values = np.array(found, dtype=float)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        first, second = map(show, allocation.labels[:2])
+        raise FormulaError(
+            f"{option} maps each arm to {what}, a finite number, as in "
+            f"{{{first}: 0, {second}: 0.3}}."
         )
+    return values
 
 
 def read_population(
@@ -117,6 +117,7 @@ def read_population(
     cluster: str | None,
     cluster_size: str | None,
     n_units: int | None,
+    schemes_clusters: list[str | None],
 ) -> Population:
     if isinstance(outcomes, str) and isinstance(effects, Mapping):
         outcomes = dict.fromkeys(effects, outcomes)
@@ -142,13 +143,23 @@ def read_population(
             "there, as in {'treated': 'complies'}. In an arm left out, nobody is "
             "treated."
         )
+    if takeup is not None and len(allocation.counts) != 2:
+        raise DesignError(
+            f"takeup= needs two arms, and there are {len(allocation.counts):,}. "
+            "Simulate each comparison by itself."
+        )
+    sampled_cluster = cluster
+    if cluster is None and all(c == schemes_clusters[0] for c in schemes_clusters):
+        sampled_cluster = schemes_clusters[0]
+    effects = {} if effects is None else effects
     return Population(
         source if callable(source) else as_frame(source, "population"),
         allocation,
         allocation.by_arm(outcomes, "outcomes"),
-        np.array(allocation.by_arm(effects or {}, "effects", 0.0), dtype=float),
+        numbers_by_arm(allocation, effects, "effects", "what it adds", 0.0),
         None if takeup is None else allocation.by_arm(takeup, "takeup", 0),
         cluster,
         cluster_size,
         n_units,
+        sampled_cluster,
     )

@@ -26,11 +26,13 @@ from mtdesign.design.draw_options import OPTIONS, read_plan
 from mtdesign.design.drawing.lottery import draw_within
 from mtdesign.design.drawing.steps import draw
 from mtdesign.errors import FormulaError
+from mtdesign.planning.assumptions import check_range
 
 BlockMaker: TypeAlias = Callable[[pd.DataFrame, np.random.Generator], Any]
 
 _KINDS = ("matched", "complete", "bernoulli", "strata", "factor-pairs", "rerandomized")
 _MAX_REDRAWS = 2_000_000
+_MAX_STRATA = 1_000_000
 _LABEL_COLUMN = "scheme_block"
 
 
@@ -61,8 +63,8 @@ class Scheme:
         By default the first.
     acceptance : float, default 0.01
     **options
-        Keywords of `randomize`, such as `replicates`, `within`, `shares`, or `arms`
-        for unequal counts. The seed belongs to `simulate`.
+        Keywords of `randomize`, such as `replicates`, `within`, `shares`, `cluster`,
+        or `arms` for unequal counts. The seed belongs to `simulate`.
 
     References
     ----------
@@ -81,6 +83,7 @@ class Scheme:
     ) -> None:
         check_choice("kind", kind, _KINDS)
         check_count("n_strata", n_strata)
+        check_range("n_strata", n_strata, 1, _MAX_STRATA)
         check_probability("acceptance", acceptance)
         if (on is None) != (kind in ("complete", "bernoulli")):
             needs = "needs" if on is None else "takes no"
@@ -140,6 +143,11 @@ def _check_keywords(kind: str, options: dict[str, Any]) -> None:
                 f"Scheme has no keyword {name!r}, and neither has randomize()."
                 + suggestion(name, [*known, "n_strata", "factor", "acceptance"])
             )
+
+
+def own_options(scheme: Scheme | BlockMaker) -> dict[str, Any]:
+    """Return the keywords of `randomize` that a design sets for itself."""
+    return scheme.options if isinstance(scheme, Scheme) else {}
 
 
 def assign(

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,15 +19,20 @@ from mtdesign._messages import (
 )
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, FormulaError, InferenceWarning
 from mtdesign.inference.procedures import available
+from mtdesign.planning.assumptions import check_range
 from mtdesign.planning.population import read_population
-from mtdesign.planning.schemes import BlockMaker, Scheme
+from mtdesign.planning.schemes import BlockMaker, Scheme, own_options
 from mtdesign.planning.study import Procedure, Study, Tally
+from mtdesign.planning.truth import Truth, read_truth
 
 T = TypeVar("T")
 
 _CHUNK = 25
+# Each replication's figures are kept, and this many take about a day.
+_MAX_SIMULATIONS = 10_000_000
+_MAX_RESAMPLES = 10_000_000
 _TESTS = {"randomization": "studentized", "randomization-difference": "difference"}
 _MODEL_OPTIONS = (
     "missing",
@@ -74,10 +80,12 @@ def simulate(
         the arms in `effects`. A factorial's arms are tuples of levels. A missing value
         is an outcome that would be lost.
     effects : mapping, optional
-        A constant to add to an arm's outcomes.
+        A constant to add to an arm's outcomes. With `takeup`, the difference between
+        the two is the effect of taking the treatment, and only those who do get it.
     takeup : mapping, optional
         For two arms, the column of treatment that each unit would receive in an arm; by
-        default none. Effects are then on compliers.
+        default none. Effects are then on compliers, and each column of `outcomes` is
+        what a unit would show if assigned to that arm.
     factors : mapping or list of str, optional
         As in `randomize`.
     procedures : list of str or mapping, default ("exact",)
@@ -89,9 +97,11 @@ def simulate(
         As in `ExperimentResults.contrast`; by default the model's own effects.
     truth : mapping, optional
         The population mean of each arm's column, before `effects`. By default the mean
-        over all the units drawn.
+        over all the units drawn. If some would be lost, that mean is unknown and a
+        warning asks for it. Without it, an effect that is the same for all who stay is
+        taken to hold for everyone, and the truth of any other is NaN.
     cluster, cluster_size : str, optional
-        As in `randomize`.
+        As in `randomize`, for every design whose `Scheme` does not give its own.
     n_units : int, optional
         Draw this many of a baseline's units, or clusters, without replacement.
     n_simulations : int, default 1000
@@ -110,8 +120,23 @@ def simulate(
         often the truth is rejected), `coverage`, `length` and `power` (how often zero
         is), each with its Monte Carlo error as ``<name>_se``, and `n_simulations`, the
         replications that could be analysed.
+
+    Examples
+    --------
+    >>> import mtdesign as mt
+    >>> table = mt.simulate(
+    ...     mt.datasets.baseline(100),
+    ...     {"pairs": mt.Scheme("matched", "income")},
+    ...     "profit",
+    ...     effects={"none": 0, "cash": 5},
+    ...     n_simulations=20,
+    ...     rng=0,
+    ... )
+    >>> table["truth"].round(6).tolist()
+    [5.0]
     """
     check_count("n_simulations", n_simulations, 2)
+    check_range("n_simulations", n_simulations, 2, _MAX_SIMULATIONS)
     check_probability("alpha", alpha)
     if (
         not isinstance(designs, Mapping)
@@ -124,9 +149,20 @@ def simulate(
         raise FormulaError(
             "designs maps names to schemes, as in {'pairs': Scheme('matched', 'x')}."
         )
+    clusters = [own_options(design).get("cluster") for design in designs.values()]
     source = read_population(
-        population, outcomes, effects, takeup, factors, cluster, cluster_size, n_units
+        population,
+        outcomes,
+        effects,
+        takeup,
+        factors,
+        cluster,
+        cluster_size,
+        n_units,
+        clusters,
     )
+    if takeup is not None and contrasts is not None:
+        raise FormulaError("With takeup= there is one effect. Leave out contrasts=.")
     seed = int(np.random.default_rng(rng).integers(2**63))
     study = Study(
         source, dict(designs), _read_procedures(procedures), contrasts, alpha, seed
@@ -135,33 +171,31 @@ def simulate(
         range(s, min(s + _CHUNK, n_simulations))
         for s in range(0, n_simulations, _CHUNK)
     ]
-    task, tally = (
-        partial(study.run, _true_means(study, truth, chunks, executor)),
-        Tally(),
-    )
+    true = _find_truth(study, read_truth(truth, source), chunks, executor)
+    cautions = true.cautions()
+    for caution in cautions:
+        warn(*caution)
+    task, tally = partial(study.run, true), Tally()
     with progress_bar(n_simulations, "Simulating", progress) as bar:
         for chunk, part in zip(chunks, _run(task, chunks, executor), strict=True):
             tally.add(part)
             bar.update(len(chunk))
     _report_trouble(tally, n_simulations)
-    return _table(study, tally)
+    table = _table(study, tally)
+    if table["truth"].isna().any() and true.has_losses and not cautions:
+        warn(*true.unknown())
+    return table
 
 
-def _true_means(
-    study: Study, truth: Any, chunks: list[range], executor: Executor | None
-) -> Floats:
-    """Return the arms' means, as (weighting, estimand, outcome or take-up, arm)."""
+def _find_truth(
+    study: Study, stated: Floats | None, chunks: list[range], executor: Executor | None
+) -> Truth:
     source = study.population
-    totals: Floats = np.ones((len(study.weightings), 2, 3, len(source.columns)))
-    if truth is None or source.takeup is not None:
-        if isinstance(source.source, pd.DataFrame):
-            totals = study.totals_of(source.source)
-        else:
-            totals = np.sum(list(_run(study.totals, chunks, executor)), axis=0)
-    means = totals[:, :, 1:] / totals[:, :, :1]
-    if truth is not None:
-        means[:, :, 0] = source.allocation.by_arm(truth, "truth") + source.effects
-    return means
+    if stated is not None and source.takeup is None:
+        return Truth(source, None, stated)
+    if isinstance(source.source, pd.DataFrame):
+        return Truth(source, study.census_of(source.source), stated)
+    return Truth(source, reduce(add, _run(study.census, chunks, executor)), stated)
 
 
 def _table(study: Study, tally: Tally) -> pd.DataFrame:
@@ -216,10 +250,13 @@ def _read_procedures(given: Any) -> dict[str, Procedure]:
             method,
             dict.fromkeys([*available(False), *available(True), *_TESTS]),
         )
+        n_resamples = options.get("n_resamples", Procedure.n_resamples)
+        if method in _TESTS:
+            check_range("n_resamples", n_resamples, 1, _MAX_RESAMPLES)
         procedures[name] = Procedure(
             "exact" if method in _TESTS else method,
             _TESTS.get(method),
-            options.get("n_resamples", Procedure.n_resamples),
+            n_resamples,
             options.get("covariates"),
             {option: options[option] for option in _MODEL_OPTIONS if option in options},
         )
@@ -241,7 +278,10 @@ def _report_trouble(tally: Tally, n_simulations: int) -> None:
         )
         if n_failed == n_simulations:
             raise DesignError(f"{message}: {reason}")
-        warn(f"{message}, and are left out of the figures. The first: {reason}")
+        warn(
+            f"{message}, and are left out of the figures. The first: {reason}",
+            InferenceWarning,
+        )
     if tally.warnings:
         warn(
             f"The replications gave {len(tally.warnings):,} warnings. The first: "
@@ -251,6 +291,7 @@ def _report_trouble(tally: Tally, n_simulations: int) -> None:
 
 def _measures(rows: Floats) -> dict[str, float]:
     estimate, truth, rejects_truth, rejects_zero, length = rows.T
+    rejects_truth = np.where(np.isnan(truth), np.nan, rejects_truth)
     draws = {
         "bias": estimate - truth,
         "mse": (estimate - truth) ** 2,
@@ -266,4 +307,6 @@ def _measures(rows: Floats) -> dict[str, float]:
         measures[f"{name}_se"] = (
             values.std(ddof=1) / np.sqrt(len(rows)) if has_spread else np.inf
         )
+        if np.isnan(measures[name]):
+            measures[f"{name}_se"] = np.nan
     return measures | {"n_simulations": len(rows)}

@@ -3,6 +3,9 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import product
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,8 @@ from mtdesign.design.fitting.model_choice import build_model, pooling_for
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.planning.population import Population
-from mtdesign.planning.schemes import BlockMaker, Scheme, assign
+from mtdesign.planning.schemes import BlockMaker, Scheme, assign, own_options
+from mtdesign.planning.truth import Census, RowWeights, Truth
 from mtdesign.results.experiment_results import ExperimentResults
 
 _OUTCOME_COLUMN, _TAKEUP_COLUMN = "observed_outcome", "observed_takeup"
@@ -71,28 +75,36 @@ class Study:
         key = (replication, *(zlib.crc32(str(name).encode()) for name in names))
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
-    @property
-    def weightings(self) -> list[str | None]:
-        """The sampling weights of the procedures: each has a truth of its own."""
-        return list(
-            dict.fromkeys(p.options.get("weights") for p in self.procedures.values())
+    def _row_weights(self, design: str, procedure: Procedure) -> RowWeights:
+        options = self.population.assignment_options | own_options(self.designs[design])
+        return RowWeights(
+            options["cluster"],
+            options["cluster_size"],
+            procedure.options.get("weights"),
         )
 
-    def totals_of(self, frame: pd.DataFrame) -> Floats:
-        return np.array([self.population.totals(frame, w) for w in self.weightings])
+    @cached_property
+    def weightings(self) -> list[RowWeights]:
+        """The ways in which designs and procedures count rows: each has its truth."""
+        pairs = product(self.designs, self.procedures.values())
+        found = [self._row_weights(*pair) for pair in pairs]
+        return [one for place, one in enumerate(found) if one not in found[:place]]
 
-    def totals(self, replications: range) -> Floats:
+    def census_of(self, frame: pd.DataFrame) -> Census:
+        return Census.of(self.population, frame, self.weightings)
+
+    def census(self, replications: range) -> Census:
         """Add up the potential outcomes that these replications will draw."""
         draws = (self.population.draw(self._rng(number)) for number in replications)
-        return np.sum([self.totals_of(frame) for frame in draws], axis=0)
+        return reduce(add, map(self.census_of, draws))
 
-    def run(self, means: Floats, replications: range) -> Tally:
-        """Run replications, given the true means of each weighting and estimand."""
+    def run(self, truth: Truth, replications: range) -> Tally:
+        """Run some replications."""
         tally, options = Tally(), self.population.assignment_options
         with collect_warnings() as tally.warnings:
             for number in replications:
                 frame = self.population.draw(self._rng(number))
-                potential = {_OUTCOME_COLUMN: self.population.potential_outcomes(frame)}
+                potential = {_OUTCOME_COLUMN: truth.outcomes(frame)}
                 if self.population.takeup is not None:
                     potential[_TAKEUP_COLUMN] = self.population.potential_takeup(frame)
                 for name, scheme in self.designs.items():
@@ -100,7 +112,7 @@ class Study:
                         scheme, frame.copy(), options, self._rng(number, name)
                     )
                     self._analyse(
-                        tally, number, name, self._observe(design, potential), means
+                        tally, number, name, self._observe(design, potential), truth
                     )
         return tally
 
@@ -122,7 +134,7 @@ class Study:
         return replace(design, baseline=baseline)
 
     def _analyse(
-        self, tally: Tally, number: int, name: str, design: Assignment, means: Floats
+        self, tally: Tally, number: int, name: str, design: Assignment, truth: Truth
     ) -> None:
         models = {}
         for label, procedure in self.procedures.items():
@@ -138,13 +150,14 @@ class Study:
             except DesignError as error:
                 tally.failures.append((name, label, str(error)))
                 continue
-            weighting = self.weightings.index(procedure.options.get("weights"))
-            truth = self._truth(results, means[weighting])
+            true = self._true_effects(
+                results, truth, self._row_weights(name, procedure)
+            )
             verdicts = self._verdicts(
-                results, truth, procedure, self._rng(number, name, label)
+                results, true, procedure, self._rng(number, name, label)
             )
             for (term, estimate), *row in zip(
-                results.params.items(), truth, *verdicts, strict=True
+                results.params.items(), true, *verdicts, strict=True
             ):
                 tally.rows.setdefault((name, label, term), []).append((estimate, *row))
 
@@ -158,20 +171,17 @@ class Study:
             design, pooling, frame, _OUTCOME_COLUMN, procedure.covariates, options
         )
 
-    def _truth(self, results: ExperimentResults, means: Floats) -> Floats:
-        experiment, labels = (
-            results._analysis.experiment,
-            self.population.allocation.labels,
+    def _true_effects(
+        self, results: ExperimentResults, truth: Truth, weights: RowWeights
+    ) -> Floats:
+        experiment = results._analysis.experiment
+        labels = self.population.allocation.labels
+        order = np.argsort([labels.index(arm) for arm in experiment.arms.labels])
+        return truth.effects(
+            results._contrasts.weights[:, order],
+            self.weightings.index(weights),
+            experiment.estimand == "equal-weighted",
         )
-        order = [labels.index(arm) for arm in experiment.arms.labels]
-        outcome, takeup = means[int(experiment.estimand == "equal-weighted")][:, order]
-        if self.population.takeup is None:
-            return results._contrasts.weights @ outcome
-        if self.contrasts is not None:
-            raise FormulaError(
-                "With takeup= there is one effect. Leave out contrasts=."
-            )
-        return np.diff(outcome) / np.diff(takeup)
 
     def _verdicts(
         self,
@@ -193,7 +203,7 @@ class Study:
         draws = list(test._draws.values())
         return (
             [
-                d.pvalue(value) <= self.alpha
+                np.isfinite(value) and d.pvalue(value) <= self.alpha
                 for d, value in zip(draws, truth, strict=True)
             ],
             test.pvalue.to_numpy() <= self.alpha,

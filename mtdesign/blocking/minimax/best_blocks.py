@@ -145,7 +145,7 @@ def _form(
     index: pd.Index,
     progress: bool,
 ) -> MinimaxBlocking:
-    method, max_size = options["method"], options["max_size"]
+    method, max_size = options["method"], min(options["max_size"], len(rows))
     features = replace(features, values=reordered(features.values, rows))
     function_class = function_class._for_rows(rows)
     worst = function_class._worst_for_all(features)
@@ -184,7 +184,7 @@ def _check_size(n_units: int, largest: int) -> None:
     if n_candidates > MAX_CANDIDATES:
         raise DesignError(
             f"Blocks of up to {largest} from {n_units} units make {n_candidates:,} "
-            f"candidates, and the limit is {MAX_CANDIDATES:,}. Use "
+            f"candidates, and the limit is {MAX_CANDIDATES:,}. Lower max_size, or use "
             "method='hierarchical' or 'pairs'."
         )
 

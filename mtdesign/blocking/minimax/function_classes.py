@@ -21,6 +21,8 @@ from mtdesign.matching.minimax.worst_case import (
 
 MAX_SEARCHED_UNITS = 16
 MAX_UNCERTAIN_SLOPES = 16
+# The loss squares products of these options, and must not overflow.
+_LARGEST = 1e50
 
 
 class FunctionClass(ABC):
@@ -44,6 +46,16 @@ class FunctionClass(ABC):
 def _check_positive(name: str, value: Any) -> None:
     if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
         raise FormulaError(f"{name} must be a positive number, not {value!r}.")
+    _check_magnitude(name, value)
+
+
+def _check_magnitude(name: str, values: Any) -> Any:
+    if np.max(np.abs(values)) > _LARGEST:
+        raise FormulaError(
+            f"{name} must be at most {_LARGEST:.0e} in size. Scaling it does not "
+            "change the best blocks."
+        )
+    return values
 
 
 def _searched(limits: Floats, label: str) -> Adversary:
@@ -75,7 +87,7 @@ class BoundedLinear(FunctionClass):
         upper = numbers_by_name(self.upper, list(features.names), "upper")
         if (lower > upper).any():
             raise FormulaError("Each lower bound must be at most its upper bound.")
-        return lower, upper
+        return _check_magnitude("lower", lower), _check_magnitude("upper", upper)
 
     def _worst_for_all(self, features: Features) -> Floats | None:
         lower, upper = self._bounds(features)
@@ -152,10 +164,11 @@ class LipschitzIndex(FunctionClass):
         _check_positive("constant", self.constant)
 
     def _worst_for_all(self, features: Features) -> Floats:
+        slopes = numbers_by_name(
+            self.coefficients, list(features.names), "coefficients"
+        )
         return (
-            self.constant
-            * features.values
-            @ numbers_by_name(self.coefficients, list(features.names), "coefficients")
+            self.constant * features.values @ _check_magnitude("coefficients", slopes)
         )
 
     def _adversary(self, features: Features) -> Adversary:
@@ -244,7 +257,7 @@ class Vertices(FunctionClass):
     def _for_rows(self, rows: Ints) -> "Vertices":
         try:
             values = np.atleast_2d(np.asarray(self.values, dtype=float))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             values = np.array([[np.nan]])
         if values.shape[1:] != rows.shape or not (
             values.size and np.isfinite(values).all()
@@ -253,7 +266,7 @@ class Vertices(FunctionClass):
                 "Vertices needs a row of finite numbers for each function, with one "
                 f"entry for each of the {len(rows):,} units."
             )
-        return Vertices(values.take(rows, axis=1))
+        return Vertices(_check_magnitude("values", values).take(rows, axis=1))
 
     def _adversary(self, features: Features) -> Adversary:
         values = np.atleast_2d(np.asarray(self.values, dtype=float))

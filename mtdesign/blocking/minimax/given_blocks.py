@@ -9,6 +9,9 @@ import pandas as pd
 from mtdesign.data.tables.values import as_numbers
 from mtdesign.errors import DataError, DesignError
 
+# Not far beyond this, floats no longer hold every whole number.
+_LARGEST_SIZE = 1e15
+
 
 @dataclass(frozen=True, eq=False)
 class MinimaxAllocation:
@@ -52,6 +55,11 @@ def minimax_allocation(sizes: Any, variances: Any = 1.0) -> MinimaxAllocation:
     Bai (2020), Theorem C.1.1 and Example C.1.1.
     """
     size = pd.Series(sizes)
+    if any(isinstance(value, int | float) and value > _LARGEST_SIZE for value in size):
+        raise DataError(
+            f"sizes must be at most {_LARGEST_SIZE:.0e}. Give each block's number of "
+            "units."
+        )
     if isinstance(variances, dict | pd.Series):
         variance = pd.Series(variances).reindex(size.index)
     elif np.shape(variances) in ((), size.shape):

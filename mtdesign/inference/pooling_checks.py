@@ -93,6 +93,12 @@ def check_regression(main: Target, pilot: Any) -> None:
     others = others.drop(columns=names)
     _check_intercept(main, names, others)
     _check_interactions(experiment.arms.name, names, dummies == 1, others)
+    if _is_spanned(dummies, others).any():
+        raise DesignError(
+            f"In the pilot's regression {first_few(names)} is collinear with other "
+            "terms, so its coefficient is arbitrary. If those are dummies for the "
+            "clusters that were randomized, leave them out and cluster the errors."
+        )
 
 
 def _effect_columns(main: Target, pilot: Any) -> tuple[list[str], Floats]:
@@ -113,16 +119,19 @@ def _check_contrasts(main: Target) -> None:
             )
 
 
+def _is_spanned(columns: Floats, others: pd.DataFrame) -> Bools:
+    """Tell which of the columns, of zeros and ones, the other regressors can fit."""
+    values = others.to_numpy(dtype=float)
+    values = ratio(values, abs(values).max(axis=0))
+    fitted = values @ np.linalg.lstsq(values, columns, rcond=None)[0]
+    return abs(fitted - columns).max(axis=0) < _ROUNDING
+
+
 def _check_intercept(main: Target, names: list[str], others: pd.DataFrame) -> None:
     """Refuse a regression in which nothing but the effects can fit a group's level."""
-    values, subgroups = others.to_numpy(dtype=float), main.analysis.subgroups
-    has_level = bool(((np.ptp(values, axis=0) == 0) & (values[0] != 0)).any())
-    if not has_level and values.size:
-        # A dummy for every block, say, does an intercept's work.
-        values = values / np.maximum(abs(values).max(axis=0), 1e-300)
-        fitted = values @ np.linalg.lstsq(values, np.ones(len(values)), rcond=None)[0]
-        has_level = bool(abs(fitted - 1).max() < _ROUNDING)
-    if not has_level:
+    subgroups = main.analysis.subgroups
+    # A dummy for every block, say, does an intercept's work.
+    if not _is_spanned(np.ones((len(others), 1)), others).all():
         raise DesignError(
             f"The pilot's regression has no intercept, so its coefficient on "
             f"{first_few(names)} is a level, and not a difference from the control. "

@@ -13,7 +13,6 @@ from mtdesign._typing import Seed
 from mtdesign.data.subgroups import read_subgroups
 from mtdesign.data.tables.lookup import find_level
 from mtdesign.errors import DesignError, FormulaError
-from mtdesign.inference import pooling_checks
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.bounds import lee_bounds
 from mtdesign.inference.cautions import fit_cautions, sample_cautions
@@ -40,7 +39,7 @@ from mtdesign.reporting.render import (
     probability,
 )
 from mtdesign.results.effects import Effects
-from mtdesign.results.pooled_results import PooledResults
+from mtdesign.results.pooled_results import PooledResults, pool
 from mtdesign.results.randomization_result import RandomizationResult, run_test
 
 if TYPE_CHECKING:
@@ -427,7 +426,9 @@ class ExperimentResults(Effects):
         ----------
         pilot_results : ExperimentResults or statsmodels results
             A fit to the pilot's own units with the same outcome, terms and scale, and
-            standard errors that are valid for the pilot's design.
+            standard errors that are valid for the pilot's design. A regression needs an
+            intercept, and no interaction with the treatment. A pilot that randomized
+            clusters is weighted by their number.
 
         Returns
         -------
@@ -437,25 +438,7 @@ class ExperimentResults(Effects):
         ----------
         Bai (2020), equations (2.44) and (2.45).
         """
-        if not isinstance(getattr(pilot_results, "params", None), pd.Series):
-            raise DesignError(
-                "pool() takes the pilot's fitted results, from mtdesign or from a "
-                "statsmodels formula. Call .fit() first."
-            )
-        pooling_checks.check_terms(list(self._names), pilot_results.params.index)
-        sizes = [self.nobs, pilot_results.nobs]
-        if isinstance(pilot_results, ExperimentResults):
-            pooling_checks.check_pilot(self._target, pilot_results._target)
-            if self._analysis.is_clustered == pilot_results._analysis.is_clustered:
-                sizes = [fit.losses["analysed"].sum() for fit in (self, pilot_results)]
-        elif isinstance(pilot_results, Effects):
-            raise DesignError(
-                "pool() cannot check pooled results, or those saved without their "
-                "data, against this fit. Pass the pilot's own fit."
-            )
-        else:
-            pooling_checks.check_regression(self._target, pilot_results)
-        return PooledResults(self, pilot_results, float(sizes[1] / sum(sizes)))
+        return pool(self, self._target, pilot_results)
 
     def summary(self, alpha: float = 0.05) -> TextSummary:
         """Report the design as understood, the effects and the naive standard errors.

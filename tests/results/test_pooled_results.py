@@ -20,6 +20,7 @@ PILOT = experiment([(1, 1)] * 20, seed=1).eval(
     """
 )
 PILOT["rare"] = np.isin(np.arange(40), np.flatnonzero(PILOT.arm)[:2]) * 1
+PILOT["school"] = PILOT.block % 4 + 4 * PILOT.arm
 PILOT["few"] = 1 * (PILOT.block < 2)
 PILOT["few_treated"] = PILOT.few * PILOT.arm
 
@@ -37,11 +38,13 @@ PILOT["few_treated"] = PILOT.few * PILOT.arm
         ("arm + age + other_product", "interaction"),
         ("arm + few + few_treated", "interaction"),
         ("arm + took", "'took' .* depends on it"),
+        ("arm + C(school)", "collinear"),
         ("0 + arm", "no intercept"),
         ("arm + age - 1", "no intercept"),
         ("0 + arm + untreated", "no intercept"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*rank")
 def test_a_coefficient_that_is_not_the_effect(terms, message):
     with pytest.raises(mt.DesignError, match=message):
         MAIN.pool(smf.ols(f"y ~ {terms}", PILOT).fit())

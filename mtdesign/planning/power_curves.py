@@ -13,11 +13,10 @@ import numpy as np
 from scipy import special
 
 from mtdesign._typing import Floats
+from mtdesign.inference.analysis import FEWEST_ORDERED_BLOCKS
 from mtdesign.inference.tails import critical_value
 from mtdesign.planning.assumptions import Assumptions
 
-# With fewer thin blocks, exact-small is the paired t test.
-_FEWEST_WITH_NEIGHBOURS = 6
 # The variance of the outer gaps in a sorted normal sample, over their squared mean.
 _GAP_VARIATION = 0.8
 # What pairs leave of two covariates is about this power of what they leave of one.
@@ -165,7 +164,7 @@ class MatchedTCurve(TCurve):
         if counts.min() == 1:
             doubled = (2 * size - 1) * unmatched_share(n / 2, 2 * size) ** closeness
             gaps = max(doubled - 2 * (size - 1) * left, 0) / size
-            if n < _FEWEST_WITH_NEIGHBOURS:
+            if n < FEWEST_ORDERED_BLOCKS:
                 gaps = between
         estimated = variance + varying * (between - 1 + (size - 1) * gaps) / size
 
@@ -182,7 +181,7 @@ class MatchedTCurve(TCurve):
         if counts.min() > 1:
             square = within**2 * (shares**2 / (counts - 1)).sum() / n
             square += (1 - within) ** 2 / (n - 1)
-        elif n < _FEWEST_WITH_NEIGHBOURS:
+        elif n < FEWEST_ORDERED_BLOCKS:
             square = 1 / (n - 1)
         else:
             square = 2 * within**2 / n + (1 - within**2) / (n - 1)

@@ -25,7 +25,7 @@ def test_without_covariates_it_is_the_paired_and_the_two_sample_t_test(n, alpha)
 
 
 @pytest.mark.parametrize("counts", [(1, 1), (1, 1, 1), (2, 1), (2, 2), (2, 4)])
-@pytest.mark.parametrize("n", [6, 9, 14])
+@pytest.mark.parametrize("n", [3, 5, 6, 9, 14])
 def test_the_degrees_of_freedom_are_the_fits(counts, n):
     arms = dict(enumerate(counts))
     plan = mt.solve_power(effect=1, n_blocks=n, r2=0.5, arms=arms, use_t=True)

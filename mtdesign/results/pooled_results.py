@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mtdesign._messages import first_few
 from mtdesign.errors import DesignError
 from mtdesign.inference import pooling_checks
 from mtdesign.inference.tails import welch_df
@@ -27,11 +28,16 @@ class PooledResults(Effects):
         the estimate.
     """
 
+    # Results pickled by earlier releases lack these.
+    _weighed_by = ""
+    _is_relative = False
+
     def __init__(
         self, main: Effects, pilot: Any, pilot_weight: float, basis: str = ""
     ) -> None:
         names = list(main.params.index)
         self.pilot_weight, self._weighed_by = pilot_weight, basis
+        self._is_relative = main._fieller is not None
         parts = {"main": (main, 1 - pilot_weight), "pilot": (pilot, pilot_weight)}
         self._parts = {
             label: (fit.params[names], fit.bse[names], int(fit.nobs))
@@ -82,6 +88,11 @@ class PooledResults(Effects):
             for name in self._names
         ]
         notes = ["Pooling assumes that both experiments sample the same population."]
+        if self._is_relative:
+            notes.append(
+                "The effects are shares of the reference mean. Pooled tests and "
+                "intervals use the delta method, and not Fieller's."
+            )
         if (self.bse > self._parts["main"][1]).any():
             notes.append("The pilot is so noisy that pooling widens a standard error.")
         tables = [
@@ -100,6 +111,12 @@ class PooledResults(Effects):
 
 def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
     """Check a pilot against the main fit, whose `target` this is, and combine them."""
+    # Imported here because it is slow to load, and few programs pool.
+    from statsmodels.regression import linear_model
+
+    if isinstance(pilot, linear_model.RegressionResults):
+        # get_robustcov_results() returns these bare, without the coefficients' names.
+        pilot = linear_model.RegressionResultsWrapper(pilot)
     if not isinstance(getattr(pilot, "params", None), pd.Series):
         raise DesignError(
             "pool() takes the pilot's fitted results, from mtdesign or from a "
@@ -109,6 +126,7 @@ def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
     fitted = getattr(pilot, "_target", pilot)
     if isinstance(fitted, Target):
         pooling_checks.check_pilot(target, fitted)
+        _check_bounded({"main experiment": main, "pilot": pilot})
     elif isinstance(pilot, Effects):
         raise DesignError(
             "pool() cannot check pooled results, or those saved without their data, "
@@ -117,9 +135,27 @@ def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
     else:
         pooling_checks.check_regression(target, pilot)
     n_clusters = pooling_checks.pilot_clusters(target, fitted)
-    if n_clusters is None:
-        return PooledResults(main, pilot, float(pilot.nobs / (main.nobs + pilot.nobs)))
     experiment = target.analysis.experiment
-    n_units = int(np.count_nonzero(experiment.units.n_rows))
-    basis = f" ({n_clusters:,} clusters beside {n_units:,} {experiment.unit_noun}s)"
-    return PooledResults(main, pilot, n_clusters / (n_clusters + n_units), basis)
+    if n_clusters is None:
+        sizes = int(pilot.nobs), int(main.nobs)
+        basis = ""
+        if target.analysis.is_clustered:
+            basis = f" ({sizes[0]:,} rows beside {sizes[1]:,} rows)"
+    else:
+        sizes = n_clusters, int(np.count_nonzero(experiment.units.n_rows))
+        basis = f" ({sizes[0]:,} clusters beside {sizes[1]:,} {experiment.unit_noun}s)"
+    return PooledResults(main, pilot, sizes[0] / sum(sizes), basis)
+
+
+def _check_bounded(fits: dict[str, Effects]) -> None:
+    """Refuse relative effects whose standard errors would hide an endless interval."""
+    for label, fit in fits.items():
+        if fit._fieller is None:
+            continue
+        unbounded = fit.params.index[~np.isfinite(fit.conf_int()).all(axis=1)]
+        if len(unbounded):
+            raise DesignError(
+                f"In the {label}, the relative effect {first_few(unbounded)} has no "
+                "bounded 95% interval, so a pooled one would claim too much. Pool the "
+                "differences instead."
+            )

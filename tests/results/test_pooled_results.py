@@ -97,6 +97,11 @@ def clustered(groups, data=PUPILS, **options):
     [
         lambda: quietly(fit, PUPILS, IN_CLUSTERS, "exact-small"),
         lambda: clustered(PUPILS.cluster),
+        lambda: (
+            smf.ols("y ~ arm", PUPILS)
+            .fit()
+            .get_robustcov_results("cluster", groups=PUPILS.cluster)
+        ),
         lambda: clustered(PUPILS.block),
         lambda: clustered(PUPILS.block, PUPILS[["y", "arm"]]),
         lambda: clustered(PUPILS[["block", "cluster"]].to_numpy()),
@@ -106,7 +111,7 @@ def clustered(groups, data=PUPILS, **options):
             "y ~ arm", PUPILS.groupby("cluster", as_index=False)[["y", "arm"]].mean()
         ).fit(cov_type="HC2"),
     ],
-    ids=["ours", "CR", "by pair", "pair only", "two-way", "GEE", "mixed", "means"],
+    ids=["ours", "CR", "bare", "pair", "pair only", "two-way", "GEE", "mixed", "means"],
 )
 def test_a_pilot_of_ten_clusters_beside_forty(make):
     pooled = SCHOOLS.pool(make())
@@ -133,3 +138,35 @@ def test_a_clustered_pilots_degrees_of_freedom_count_clusters():
     own, other = (0.8 * SCHOOLS.bse["arm"]) ** 2, (0.2 * pilot.bse["arm"]) ** 2
     expected = (own + other) ** 2 / (own**2 / SCHOOLS.df_resid + other**2 / 9)
     assert SCHOOLS.pool(pilot).df_resid == pytest.approx(expected)
+
+
+def test_a_pilot_without_clusters_says_that_rows_were_counted():
+    pooled = SCHOOLS.pool(smf.ols("y ~ arm", PILOT[["y", "arm"]]).fit())
+    assert f"40 rows beside {SCHOOLS.nobs} rows" in pooled.summary().as_text()
+    assert pooled.pilot_weight == 40 / (40 + SCHOOLS.nobs)
+
+
+def test_a_pilot_of_four_pairs_brings_the_paired_t_tests_error():
+    pilot = experiment([(1, 1)] * 4, seed=3)
+    gaps = pilot.pivot(index="block", columns="arm", values="y").diff(axis=1)[1]
+    pooled = MAIN.pool(quietly(fit, pilot, PLAIN, "exact-small"))
+    own, other = (15 / 16 * MAIN.bse["arm"]) ** 2, (gaps.sem() / 16) ** 2
+    assert pooled.bse["arm"] ** 2 == pytest.approx(own + other)
+    expected = (own + other) ** 2 / (own**2 / MAIN.df_resid + other**2 / 3)
+    assert pooled.df_resid == pytest.approx(expected)
+
+
+def test_relative_effects_are_pooled_only_if_their_intervals_are_bounded():
+    def lift(data, base):
+        data = data.assign(y=data.y - data.y[data.arm == 0].mean() + base)
+        return quietly(fit(data, PLAIN, "exact-small").relative)
+
+    main = lift(experiment([(1, 1)] * 60), 50)
+    firm, unclear = lift(PILOT, 50), lift(PILOT, 0.01)
+    pooled = main.pool(firm)
+    np.testing.assert_allclose(pooled.params, 0.75 * main.params + 0.25 * firm.params)
+    assert "delta method" in " ".join(pooled.summary().as_text().split())
+    with pytest.raises(mt.DesignError, match=r"In the pilot, .* no bounded"):
+        main.pool(unclear)
+    with pytest.raises(mt.DesignError, match=r"In the main experiment, .* no bounded"):
+        unclear.pool(main)

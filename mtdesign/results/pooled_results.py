@@ -5,7 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mtdesign._messages import first_few
+from mtdesign.errors import DesignError
+from mtdesign.inference import pooling_checks
 from mtdesign.inference.tails import welch_df
+from mtdesign.inference.target import Target
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, effects_table, number
 from mtdesign.results.effects import Effects
@@ -20,12 +24,20 @@ class PooledResults(Effects):
     Attributes
     ----------
     pilot_weight : float
-        The pilot's share of all units, and its weight in the estimate.
+        The pilot's share of all randomized units, rows or clusters, and its weight in
+        the estimate.
     """
 
-    def __init__(self, main: Effects, pilot: Any, pilot_weight: float) -> None:
+    # Results pickled by earlier releases lack these.
+    _weighed_by = ""
+    _is_relative = False
+
+    def __init__(
+        self, main: Effects, pilot: Any, pilot_weight: float, basis: str = ""
+    ) -> None:
         names = list(main.params.index)
-        self.pilot_weight = pilot_weight
+        self.pilot_weight, self._weighed_by = pilot_weight, basis
+        self._is_relative = main._fieller is not None
         parts = {"main": (main, 1 - pilot_weight), "pilot": (pilot, pilot_weight)}
         self._parts = {
             label: (fit.params[names], fit.bse[names], int(fit.nobs))
@@ -39,7 +51,10 @@ class PooledResults(Effects):
         ]
         df = None
         if main.df_resid is not None:
-            pilot_df = pilot.df_resid if getattr(pilot, "use_t", False) else np.inf
+            pilot_df = np.inf
+            if getattr(pilot, "use_t", False):
+                # With clustered errors, statsmodels' df_resid still counts rows.
+                pilot_df = getattr(pilot, "df_resid_inference", pilot.df_resid)
             df = welch_df(
                 np.diag(blocks[0]), np.diag(blocks[1]), main.df_resid, pilot_df
             )
@@ -58,7 +73,7 @@ class PooledResults(Effects):
         facts = {
             "Outcome": self.model.endog_names,
             "Observations": ", ".join(f"{p[2]:,} {k}" for k, p in self._parts.items()),
-            "Pilot's weight": f"{self.pilot_weight:.3f}",
+            "Pilot's weight": f"{self.pilot_weight:.3f}{self._weighed_by}",
             "Covariance": self.cov_type,
         }
         header = [
@@ -73,6 +88,11 @@ class PooledResults(Effects):
             for name in self._names
         ]
         notes = ["Pooling assumes that both experiments sample the same population."]
+        if self._is_relative:
+            notes.append(
+                "The effects are shares of the reference mean. Pooled tests and "
+                "intervals use the delta method, and not Fieller's."
+            )
         if (self.bse > self._parts["main"][1]).any():
             notes.append("The pilot is so noisy that pooling widens a standard error.")
         tables = [
@@ -87,3 +107,55 @@ class PooledResults(Effects):
         return plots.intervals(
             table, plots.effect_label(self.model.endog_names, alpha), ax
         )
+
+
+def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
+    """Check a pilot against the main fit, whose `target` this is, and combine them."""
+    # Imported here because it is slow to load, and few programs pool.
+    from statsmodels.regression import linear_model
+
+    if isinstance(pilot, linear_model.RegressionResults):
+        # get_robustcov_results() returns these bare, without the coefficients' names.
+        pilot = linear_model.RegressionResultsWrapper(pilot)
+    if not isinstance(getattr(pilot, "params", None), pd.Series):
+        raise DesignError(
+            "pool() takes the pilot's fitted results, from mtdesign or from a "
+            "statsmodels formula. Call .fit() first."
+        )
+    pooling_checks.check_terms(list(main.params.index), pilot.params.index)
+    fitted = getattr(pilot, "_target", pilot)
+    if isinstance(fitted, Target):
+        pooling_checks.check_pilot(target, fitted)
+        _check_bounded({"main experiment": main, "pilot": pilot})
+    elif isinstance(pilot, Effects):
+        raise DesignError(
+            "pool() cannot check pooled results, or those saved without their data, "
+            "against this fit. Pass the pilot's own fit."
+        )
+    else:
+        pooling_checks.check_regression(target, pilot)
+    n_clusters = pooling_checks.pilot_clusters(target, fitted)
+    experiment = target.analysis.experiment
+    if n_clusters is None:
+        sizes = int(pilot.nobs), int(main.nobs)
+        basis = ""
+        if target.analysis.is_clustered:
+            basis = f" ({sizes[0]:,} rows beside {sizes[1]:,} rows)"
+    else:
+        sizes = n_clusters, int(np.count_nonzero(experiment.units.n_rows))
+        basis = f" ({sizes[0]:,} clusters beside {sizes[1]:,} {experiment.unit_noun}s)"
+    return PooledResults(main, pilot, sizes[0] / sum(sizes), basis)
+
+
+def _check_bounded(fits: dict[str, Effects]) -> None:
+    """Refuse relative effects whose standard errors would hide an endless interval."""
+    for label, fit in fits.items():
+        if fit._fieller is None:
+            continue
+        unbounded = fit.params.index[~np.isfinite(fit.conf_int()).all(axis=1)]
+        if len(unbounded):
+            raise DesignError(
+                f"In the {label}, the relative effect {first_few(unbounded)} has no "
+                "bounded 95% interval, so a pooled one would claim too much. Pool the "
+                "differences instead."
+            )

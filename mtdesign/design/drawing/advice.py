@@ -8,8 +8,7 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show, warn
 from mtdesign._typing import Bools, Ints
-from mtdesign.blocking.baseline import read_groups, read_terms
-from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.blocking.baseline import evaluable, read_groups, read_terms
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.tables.values import distinct_values, is_numeric
@@ -46,12 +45,8 @@ def _stratum_terms(assignment: Assignment) -> Any:
     if within is None:
         return None
     # The draw does not evaluate these terms, which may be a file's, so nor does this.
-    codes = _codes(frame, within)
+    codes = [code for term in read_terms(frame, within) for code in term]
     return codes if all(find_column(frame, c) is not None for c in codes) else None
-
-
-def _codes(frame: pd.DataFrame, within: Any) -> list[str]:
-    return [code for term in read_terms(frame, within) for code in term]
 
 
 def _unit_strata(assignment: Assignment, within: Any, chosen: Bools) -> Labels | None:
@@ -61,7 +56,12 @@ def _unit_strata(assignment: Assignment, within: Any, chosen: Bools) -> Labels |
     rows = np.flatnonzero(chosen[assignment.unit])
     try:
         with collect_warnings():
-            strata = read_groups(assignment.baseline.iloc[rows], within, "stratum")
+            strata = read_groups(
+                assignment.baseline.iloc[rows],
+                within,
+                "stratum",
+                assignment.plan.trusted,
+            )
     except MtdesignError:
         # The blocks were formed from columns that have since been changed.
         return None
@@ -74,9 +74,10 @@ def _warn_of_case(assignment: Assignment, within: Any, is_new_row: Bools) -> Non
     """Find labels such as 'North' and 'NORTH', in any batch, that split one group."""
     plan, frame = assignment.plan, assignment.baseline
     groups: list[tuple[Any, str, pd.Series]] = []
-    for code in [] if within is None else _codes(frame, within):
+    if within is not None:
+        evaluator, terms = evaluable(frame, within, plan.trusted)
         with collect_warnings():
-            groups.append((code, "strata", Evaluator(frame).labels(code)[0]))
+            groups += [(c, "strata", evaluator.labels(c)[0]) for t in terms for c in t]
     for name, plural in ((plan.blocks, "blocks"), (plan.cluster, "clusters")):
         if name is not None and not isinstance(name, dict):
             groups.append((name, plural, get_column(frame, name)))

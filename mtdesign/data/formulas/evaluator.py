@@ -18,22 +18,33 @@ from mtdesign.data.tables.values import as_numbers, is_missing
 from mtdesign.errors import AttritionWarning, DataError, FormulaError, MtdesignWarning
 
 _GUESSED = Caution(
-    ", as Python's comparisons do. To leave them missing, add .where(x.notna()); to "
-    "choose the answer, use x.fillna(...).",
+    ", as Python's comparisons do. To leave them missing, add .where({x}.notna()); to "
+    "choose the answer, use {x}.fillna(...).",
     MtdesignWarning,
 )
 _LABELLED = Caution(
-    ". To leave them missing, add .where(x.notna()); to choose their label, use "
-    "x.fillna(...).",
+    ". To leave them missing, add .where({x}.notna()); to choose their label, use "
+    "{x}.fillna(...).",
     MtdesignWarning,
 )
 _AS_MISSING = Caution(
-    ", which count as missing all the same. To give them a value, use x.fillna(...).",
+    ", which count as missing all the same. To give them a value, use {x}.fillna(...).",
     AttritionWarning,
 )
 _FILLED = Caution(
     ". They are analysed as observed, and not as lost, which biases the effect unless "
     "that is their true value. If it is, store it in a column of the data.",
+    AttritionWarning,
+)
+_SETTLED = Caution(
+    ", because its other inputs settle it, while other such rows are lost. The rows "
+    "that stay are then a selection, which biases the effect. To count them all as "
+    "lost, add .where({x}.notna()).",
+    AttritionWarning,
+)
+_OUTSIDE = Caution(
+    ". They are analysed as observed, and not as lost. Name the data's own columns, as "
+    "in 'y' for 'df.y', or store the outcome in a column that is NaN for lost units.",
     AttritionWarning,
 )
 
@@ -97,7 +108,7 @@ class Evaluator:
             accident, meant = expression.scored_gaps
             gaps = gaps | expression.guesses | accident
             if code in self._outcomes:
-                self._warn_of_gaps(expression, meant, "gives an outcome to", _FILLED)
+                self._warn_of_outcomes(expression, meant, gaps)
             else:
                 is_binary = accident.any() and expression.values.dtype.kind == "b"
                 verb = "answers yes or no in" if is_binary else "gives a value to"
@@ -243,16 +254,33 @@ class Evaluator:
     def _warn_of_guesses(self, expression: Expression, rows: Bools) -> None:
         self._warn_of_gaps(expression, rows, "answers yes or no in", _GUESSED)
 
+    def _warn_of_outcomes(
+        self, expression: Expression, filled: Bools, lost: Bools
+    ) -> None:
+        verb, outside = "gives an outcome to", expression.outside_gaps()
+        self._warn_of_gaps(expression, filled, verb, _FILLED)
+        self._warn_of_gaps(expression, expression.settled_gaps(lost), verb, _SETTLED)
+        if outside:
+            rows = np.any(list(outside.values()), axis=0) & ~lost
+            self._warn_of_gaps(expression, rows, verb, _OUTSIDE, outside)
+
     def _warn_of_gaps(
-        self, expression: Expression, rows: Bools, verb: str, advice: Caution
+        self,
+        expression: Expression,
+        rows: Bools,
+        verb: str,
+        advice: Caution,
+        gaps: dict[str, Bools] | None = None,
     ) -> None:
         if rows.any() and expression.code not in self._warned:
             self._warned.add(expression.code)
-            gaps = expression.input_gaps
+            gaps = gaps or expression.input_gaps
             lacking = [name for name in gaps if (gaps[name] & rows).any()]
+            name = lacking[0] if lacking else "x"
+            spelt = name if str(name).isidentifier() else f"Q({name!r})"
             warn(
                 f"{show(expression.code)} {verb} {count(rows.sum(), 'row')} with no "
-                f"{first_few(lacking) or 'value'}{advice.text}",
+                f"{first_few(lacking) or 'value'}{advice.text.format(x=spelt)}",
                 advice.category,
             )
 

@@ -22,6 +22,7 @@ from mtdesign.data.formulas.numerals import (
     refuse_stray_text,
 )
 from mtdesign.data.formulas.operations import Run
+from mtdesign.data.formulas.outside_data import OutsideData
 from mtdesign.data.tables.frames import empty_rows
 from mtdesign.data.tables.values import is_missing, is_numeric, numpy_column
 from mtdesign.errors import DataError, FormulaError, MtdesignError
@@ -185,7 +186,8 @@ class Expression:
         own, trials = _objects(self.values), self._with_gaps_filled(lacking)
         changed = np.any([nowhere, *(_differ(own, trial) for trial in trials)], axis=0)
         rows = rows & (changed | (not trials))
-        names, unknown = self._names_used(), self._all_inputs_missing()
+        names = self._words() - set(map(str, self.columns))
+        unknown = self._all_inputs_missing()
         if names & _FILLS_GAPS:
             # An indicator of response is the same for any value that a gap is given.
             varies = [_differ(trials[0], trial) for trial in trials[1:]]
@@ -195,6 +197,35 @@ class Expression:
         is_unclear = bool(names & _SKIPS_GAPS) or changed[~lacking].any()
         unclear = rows & ~unknown & is_unclear
         return ScoredGaps(rows & ~unclear, unclear)
+
+    def settled_gaps(self, lost: Bools) -> Bools:
+        """Find the rows that keep a value, where `lost` rows have the same gaps.
+
+        In I((y > 0) & (x < 0)), x alone settles the value of some units without y.
+        """
+        if not (self.input_gaps and lost.any()):
+            return np.zeros_like(lost)
+        gaps = np.transpose(list(self.input_gaps.values()))
+        rows = gaps.sum(axis=1) > 0
+        pattern = np.unique(gaps[rows], axis=0, return_inverse=True)[1].ravel()
+        rows[rows] = np.isin(pattern, pattern[lost[rows]])
+        return rows & ~lost
+
+    def outside_gaps(self) -> dict[str, Bools]:
+        """Find the rows whose value hangs on a gap in one of the user's own tables."""
+        variables, spellings = self._namespace
+        outside = OutsideData(variables, self._frame.index, self._words())
+        if not outside.gaps:
+            return {}
+        changed, own = np.zeros(len(self._frame), dtype=bool), _objects(self.values)
+        for filled in outside.filled():
+            with suppress(MtdesignError), collect_warnings():
+                settings = Namespace(filled, spellings), self._as_labels
+                again = Expression(
+                    self.code, self.node, self._frame, self.columns, *settings
+                )
+                changed |= _differ(own, _objects(again.values))
+        return {name: rows & changed for name, rows in outside.gaps.items()}
 
     def _with_gaps_filled(self, lacking: Bools) -> list[np.ndarray]:
         """Evaluate again with each gap copied from a row that has an extreme value."""
@@ -221,9 +252,9 @@ class Expression:
                 trials.append(_objects(again.values))
         return trials
 
-    def _names_used(self) -> set[str]:
-        """List the names in the code, and in the user's functions that it calls."""
-        names = set(re.findall(r"\w+", self.code)) - set(map(str, self.columns))
+    def _words(self) -> set[str]:
+        """List the words in the code, and in the user's functions that it calls."""
+        names = set(re.findall(r"\w+", self.code))
         codes = [
             value.__code__
             for value in self._namespace.variables.values()
@@ -231,6 +262,7 @@ class Expression:
         ]
         for code in codes:
             names.update(code.co_names)
+            names.update(text for text in code.co_consts if isinstance(text, str))
             codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         return names
 

@@ -22,12 +22,18 @@ from mtdesign.inference.validity import sizes_bias_fixed_effects
 from mtdesign.inference.weight_checks import (
     arms_weigh_strata_differently,
     counts_response_twice,
+    may_count_shares_twice,
+    suit_strata_better,
 )
 
 # A block's share of a slope's leverage, how often normal data would give one as large,
 # and the covariate's skewness, at which an adjusted estimate is in doubt.
 _NOTABLE_LEVERAGE, _LEVERAGE_BY_CHANCE, _SKEWED = 0.25, 0.2, 1.25
 
+_ABSENT_MEMBERS = (
+    "A lost unit without a row counts as a member of every subgroup. Give it a row "
+    "with a missing outcome to keep more blocks."
+)
 ZERO_VARIANCE = (
     "The estimated variance of {} is zero, so the statistic and p-value are NaN: the "
     "outcome is constant, or its contrast is the same in every block. "
@@ -64,10 +70,7 @@ def sample_cautions(analysis: Analysis) -> list[Caution]:
                 f"members lack: {first_few(sample.dropped)}."
             )
             if analysis.experiment.losses.n_absent:
-                text += (
-                    " A lost unit without a row counts as a member of every subgroup. "
-                    "Give it a row with a missing outcome to keep more blocks."
-                )
+                text += f" {_ABSENT_MEMBERS}"
             cautions.append(Caution(text, AttritionWarning))
         cautions += _unreliable(_weight_cautions(analysis, sample, estimator, where))
         if analysis.experiment.covariate_names:
@@ -154,6 +157,8 @@ def _describe_losses(experiment: Experiment) -> str:
         affected = count(losses.n_broken, *names)
         if options.missing == "drop-block":
             parts.append(f"Dropped {affected} whole (missing='drop-block').")
+            if losses.n_absent and Weighting(experiment).is_partial:
+                parts.append(_ABSENT_MEMBERS)
         else:
             parts.append(f"Kept the rest of {affected} (missing='drop').")
     return " ".join(parts)
@@ -187,10 +192,10 @@ def _weight_cautions(
     cautions = []
     if counts_response_twice(analysis.cells, sample):
         cautions.append(
-            f"The weights are higher{where} in clusters that lost more members, as "
-            "nonresponse weights are. Each cluster is already scaled to its size, so "
-            "those losses count twice and the estimate is biased. Divide the weights "
-            "by their cluster's mean."
+            f"The weights are higher{where} in clusters that have fewer members with "
+            "data. Each cluster is already scaled to its size, so weights that make up "
+            "for lost or unsampled members count twice, and the estimate is biased. "
+            "Divide such weights by their cluster's mean."
         )
     elif estimator.is_ratio and arms_weigh_strata_differently(estimator):
         cautions.append(
@@ -198,6 +203,21 @@ def _weight_cautions(
             "differences between strata pass for an effect and the estimate is biased. "
             "Cells are too small here to even that out, or clusters differ in size. "
             "Merge small strata, or use weights that correct for nonresponse."
+        )
+    elif not analysis.is_stratified and suit_strata_better(analysis.cells, sample):
+        cautions.append(
+            f"The arms' shares differ across blocks, so the estimate{where} is biased "
+            "if the weights include 1 / P(own arm), or make up for lost units that "
+            "have no row. These blocks are large: StratifiedModel is right either way."
+        )
+    elif (estimator.is_ratio or not analysis.is_stratified) and may_count_shares_twice(
+        analysis.cells, sample
+    ):
+        cautions.append(
+            f"The weights tend to be higher{where} in the arms that have a smaller "
+            "share of their block. If they include 1 / P(own arm), or make up for lost "
+            "units that have no row, that counts twice and the estimate is biased. "
+            "Leave that factor out, and give each lost unit a row."
         )
     return cautions
 

@@ -13,12 +13,15 @@ from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError
 from mtdesign.estimation.cells import Cells
 from mtdesign.estimation.estimator import Estimator
+from mtdesign.estimation.post_stratified import SMALLEST_WEIGHTED_CELL, PostStratified
 from mtdesign.estimation.projection import Projection
 
-_LEVEL = 0.001
+_LEVEL, _WARNING_LEVEL = 0.001, 0.025
 
 
-def _rises_with(cells: Cells, weights: Floats, factors: Floats, least: float) -> bool:
+def _rises_with(
+    cells: Cells, weights: Floats, factors: Floats, least: float, level: float = _LEVEL
+) -> bool:
     """Whether log weights rise with log factors, by a slope of over `least`.
 
     The regression has block and arm effects, and only the units that have weight.
@@ -32,18 +35,51 @@ def _rises_with(cells: Cells, weights: Floats, factors: Floats, least: float) ->
         return False
     slope = x @ y / (x @ x)
     error = np.sqrt(((y - slope * x) ** 2).sum() / df / (x @ x))
-    return bool(slope > max(least, -special.stdtrit(df, _LEVEL) * error))
+    return bool(slope > max(least, -special.stdtrit(df, level) * error))
 
 
-def refuse_inverse_shares(cells: Cells, sample: Weighting, where: str) -> None:
-    """Refuse weights that vary within blocks inversely with the arms' shares."""
+def _follow_inverse_shares(cells: Cells, sample: Weighting, level: float) -> bool:
     if cells.is_uniform or sample.experiment.sampling_weights is None:
-        return
+        return False
     inverse_shares = cells.per_cell(cells.block_sizes / cells.composition)
     # Nonresponse weights may rise too, but not once the cell's losses are taken off.
     weights = sample.sampling_weights
     net = weights * cells.per_cell(cells.cell_means(sample.response_rates))
-    if all(_rises_with(cells, w, inverse_shares, 0.25) for w in (weights, net)):
+    return all(
+        _rises_with(cells, w, inverse_shares, 0.25, level) for w in (weights, net)
+    )
+
+
+def may_count_shares_twice(cells: Cells, sample: Weighting) -> bool:
+    """Whether weights lean towards 1 / P(own arm), too weakly for a refusal."""
+    return _follow_inverse_shares(cells, sample, _WARNING_LEVEL)
+
+
+def suit_strata_better(cells: Cells, sample: Weighting) -> bool:
+    """Whether weights could undo unequal shares, in cells large enough to prevent it.
+
+    A test of the weights misses a bias of a standard error about as often as not.
+    """
+    experiment = sample.experiment
+    if experiment.sampling_weights is None or experiment.cluster_name is not None:
+        return False
+    counted = sample.weight > 0
+    counts = experiment.units.count(counted)
+    counts = counts[:, counts.any(axis=0)]
+    shares = cells.composition / cells.block_sizes
+    if np.ptp(shares, axis=1).max() < 1e-12 or counts.min() < 2:
+        return False
+    own, weights = Cells(counts), sample.weight[counted]
+    return (
+        counts.mean() >= SMALLEST_WEIGHTED_CELL
+        and not np.allclose(weights, own.per_block(own.block_means(weights)), atol=0)
+        and PostStratified.suits(own, weights)
+    )
+
+
+def refuse_inverse_shares(cells: Cells, sample: Weighting, where: str) -> None:
+    """Refuse weights that vary within blocks inversely with the arms' shares."""
+    if _follow_inverse_shares(cells, sample, _LEVEL):
         raise DataError(
             f"The weights {show(sample.experiment.options.weights)} are higher{where} "
             "in the arms that have a smaller share of their block, as weights of "
@@ -57,9 +93,16 @@ def counts_response_twice(cells: Cells, sample: Weighting) -> bool:
     """Whether the weights make up for lost members of clusters that have a set size."""
     if sample.experiment.sampling_weights is None or not sample.rescales_rows:
         return False
-    rates = sample.response_rates
+    rates, size = sample.response_rates, sample.experiment.units.size
     inverse = 1 / np.where(rates > 0, rates, 1)
-    return _rises_with(cells, sample.sampling_weights, inverse, 0.1)
+    if (inverse > 1).any():
+        return _rises_with(cells, sample.sampling_weights, inverse, 0.1)
+    # Lost members may have no rows, and then only the clusters' counts show them.
+    inverse = 1 / np.maximum(sample.n_members, 1)
+    factors = [inverse]
+    if size is not None:
+        factors = [size * inverse] + factors * bool((size * inverse > 1).mean() > 0.5)
+    return any(_rises_with(cells, sample.sampling_weights, f, 0.25) for f in factors)
 
 
 def arms_weigh_strata_differently(estimator: Estimator) -> bool:

@@ -50,7 +50,7 @@ def test_weights_count_as_repeated_rows(model):
     assert_allclose(results.params, expected)
     # In strata, sampling weights are first evened out across the arms.
     data["size"] = data.block + 1 if model is mt.StratifiedModel else data["size"]
-    weighted = fit(data, model=model, weights="size").quantile_effects(LEVELS)
+    weighted = quietly(fit, data, model=model, weights="size").quantile_effects(LEVELS)
     results = fit(data, CLUSTERED, model=model).quantile_effects(LEVELS)
     assert_allclose(weighted.params, results.params)
 

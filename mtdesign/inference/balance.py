@@ -125,7 +125,7 @@ def _covariates(experiment: Experiment, on: Any) -> tuple[list[str], Floats]:
 
 def _aligned(covariates: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
     """Match covariates to the model's rows by label, if the labels mean the same."""
-    frame, index = experiment.frame, experiment.frame.index
+    frame, index, given = experiment.frame, experiment.frame.index, covariates
     if not covariates.index.equals(index):
         if not experiment.has_row_labels:
             raise DataError(
@@ -139,7 +139,11 @@ def _aligned(covariates: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
                 "them its labels."
             )
         covariates = covariates.reindex(index)
-    shuffled = [name for name in covariates if _is_shuffled(covariates, frame, name)]
+    shuffled = [
+        name
+        for place, name in enumerate(covariates)
+        if _is_shuffled(covariates.iloc[:, place], given.iloc[:, place], frame)
+    ]
     if shuffled:
         raise DataError(
             f"{first_few(shuffled)} has the same values in the model's data, but in "
@@ -149,15 +153,34 @@ def _aligned(covariates: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
     return covariates
 
 
-def _is_shuffled(first: pd.DataFrame, second: pd.DataFrame, name: Any) -> bool:
-    """Whether two frames hold one column's values in different orders."""
-    if name not in second.columns or first[name].ndim + second[name].ndim > 2:
-        return False
-    both = pd.concat([first[name], second[name]], ignore_index=True)
-    ours, theirs = distinct_values(both)[0].reshape(2, -1)
-    return bool((ours != theirs).any()) and np.array_equal(
-        np.sort(ours), np.sort(theirs)
-    )
+def _is_shuffled(aligned: pd.Series, given: pd.Series, frame: pd.DataFrame) -> bool:
+    """Whether the frame holds a covariate's values, but only in other rows.
+
+    `aligned` is the `given` column on the frame's index. A column of another name
+    counts only if its values are fractions, since ranks and ids agree by chance.
+    """
+    is_measured = aligned.dtype.kind == "f" and bool((aligned.dropna() % 1).any())
+    verdicts = []
+    for name, column in frame.items():
+        is_namesake = name == aligned.name
+        if not is_namesake and not (
+            is_measured
+            and column.dtype.kind == "f"
+            and column.iloc[:50].dropna().isin(given).all()
+        ):
+            continue
+        codes = distinct_values(pd.concat([aligned, column, given], ignore_index=True))
+        ours, theirs, held = np.split(codes[0] + 1, [len(frame), 2 * len(frame)])
+        needed, offered = (
+            np.bincount(c, None, len(codes[1]) + 1) for c in (theirs, held)
+        )
+        # A few values, such as 0 and 1, are part of any longer column.
+        is_telling = 2 * np.count_nonzero(needed) > len(frame) or (
+            is_namesake and len(held) == len(theirs)
+        )
+        if is_telling and (needed <= offered).all():
+            verdicts.append(bool((ours != theirs).any()))
+    return bool(verdicts) and all(verdicts)
 
 
 def _unit_sums(

@@ -179,3 +179,15 @@ def test_a_model_of_arrays_refuses_covariates_whose_index_it_cannot_place():
         model.balance(data[["z"]])
     table = model.balance(data[["z"]].reset_index(drop=True), n_resamples=99, rng=0)
     assert_allclose(table.means.iloc[0], data.groupby("arm").z.mean())
+
+
+@pytest.mark.parametrize("subset", [None, "block < 20"])
+@pytest.mark.parametrize("name", ["z", "renamed"])
+def test_covariates_in_another_order_are_refused_under_any_name(subset, name):
+    data = experiment([(1, 1)] * 30)
+    model = mt.MatchedTuplesModel.from_formula(FORMULA, data, subset=subset)
+    covariates = data[["z"]].set_axis([name], axis=1)
+    found = model.balance(covariates, n_resamples=9, rng=0)
+    assert_allclose(found.means, model.balance("z", n_resamples=9, rng=0).means)
+    with pytest.raises(mt.DataError, match="in other rows"):
+        model.balance(covariates[::-1].reset_index(drop=True))

@@ -65,6 +65,8 @@ class Experiment:
         estimators already allow.
     chosen_by_response
         Whether `subset=` or weights of zero leave out rows because of their outcome.
+    may_hide_losses
+        Whether they may do so, to judge by where the losses fall.
     has_row_labels
         Whether the frame's index is the user's own, and not a count of bare arrays.
     before_drops
@@ -91,6 +93,7 @@ class Experiment:
     match_points: Floats | None
     weights_undo_shares: bool = False
     chosen_by_response: bool = False
+    may_hide_losses: bool = False
     has_row_labels: bool = True
     before_drops: "Experiment | None" = None
 

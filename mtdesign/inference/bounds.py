@@ -10,6 +10,7 @@ from mtdesign._messages import check_probability, first_few, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.assigned import as_assigned
 from mtdesign.data.experiment import Experiment
+from mtdesign.data.reading.attrition import HIDDEN_LOSSES, SHOW_LOSSES
 from mtdesign.errors import AttritionWarning, DesignError
 from mtdesign.estimation.redraws.assignments import exchangeable_arms
 from mtdesign.estimation.sums import sums_to_zero
@@ -75,6 +76,12 @@ def _check_sample(everyone: Experiment, responded: Bools) -> None:
             "subset= or the weights of zero leave out rows because of their outcome, "
             "and the bounds need everyone who was assigned. Fit without that choice."
         )
+    if everyone.may_hide_losses:
+        warn(
+            f"{HIDDEN_LOSSES} the bounds are too narrow. {SHOW_LOSSES}",
+            AttritionWarning,
+        )
+        return
     if not responded.all():
         return
     counts, n_blocks = everyone.units.counts, len(everyone.design.block_labels)

@@ -55,7 +55,7 @@ def law(*strategies, most_refused=0.4):
 
             search()
             refused = 1 - np.mean(answered)
-            record_property("refused", refused)
+            record_property("refused", float(refused))
             print(f"\n{check.__name__}: {refused:.0%} of {len(answered)} refused")
             assert refused <= most_refused
 
@@ -291,6 +291,25 @@ def test_bounds_never_rest_on_a_sample_chosen_by_response(trial, respondents):
     if trial.model == "strata":
         agree(whole, attempt(bounds, incomplete="drop"), may_refuse_one=True)
     return whole[0]
+
+
+@law(
+    trials(outcome=["y"], losses=["at random", "by block and arm"], takeup=[None]),
+    st.booleans(),
+)
+def test_bounds_say_when_a_subgroup_may_be_of_respondents(trial, by_weight):
+    data = trial.data().eval("chosen = (y == y) & (v > -1)")
+    trial = replace(trial, options=trial.options | {"missing": "drop"})
+    choice = {"weights": "I(1.0 * chosen)"} if by_weight else {"subset": "chosen"}
+
+    def bounds():
+        table = trial.fit(data, **choice).bounds()
+        return {"effects": flat([table[["lower", "upper"]]]), "evidence": []}
+
+    answer, said = attempt(bounds)
+    if answer is not None and data.y.isna().any():
+        assert "too narrow" in said
+    return answer
 
 
 def passes(values):

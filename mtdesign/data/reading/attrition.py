@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mtdesign._messages import show
 from mtdesign._typing import Bools
@@ -23,6 +24,12 @@ from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.units import Units
 from mtdesign.errors import DataError, DesignError
 
+HIDDEN_LOSSES = (
+    "The rows that subset= or the weights of zero leave out lack an outcome far more "
+    "often than the others. If they were left out for not responding, then"
+)
+SHOW_LOSSES = "Choose rows by baseline columns only."
+
 
 @dataclass(frozen=True, eq=False)
 class Settled:
@@ -32,6 +39,18 @@ class Settled:
     units: Units
     in_analysis: Bools | None
     losses: Losses
+
+
+def losses_fall_outside(members: Bools, others: Bools) -> bool:
+    """Whether all losses, or far more than by chance, are among the other rows.
+
+    The arguments mark the lost rows of each group.
+    """
+    if not (members.any() and others.any()):
+        return bool(others.any())
+    share = len(members) / (len(members) + len(others))
+    by_chance = special.bdtr(members.sum(), members.sum() + others.sum(), share)
+    return bool(others.mean() > 3 * members.mean() and by_chance < 0.001)
 
 
 def lay_out_design(

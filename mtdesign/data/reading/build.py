@@ -1,11 +1,12 @@
 """The one step from a parsed formula and a frame to an `Experiment`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from mtdesign._messages import show
+from mtdesign._messages import collect_warnings, show, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.arms import Arms
 from mtdesign.data.experiment import Experiment
@@ -14,9 +15,12 @@ from mtdesign.data.formulas.features import block_means
 from mtdesign.data.formulas.parsing import Formula, Term, parse_terms
 from mtdesign.data.options import Options
 from mtdesign.data.reading.attrition import (
+    HIDDEN_LOSSES,
+    SHOW_LOSSES,
     Settled,
     check_settled,
     lay_out_design,
+    losses_fall_outside,
     settle_units,
 )
 from mtdesign.data.reading.outsiders import Outsiders, Subset, find_outsiders
@@ -26,7 +30,13 @@ from mtdesign.data.reading.treatment import check_first_term, read_arms
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.units import Units
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import (
+    AttritionWarning,
+    DataError,
+    DesignError,
+    FormulaError,
+    MtdesignError,
+)
 
 
 def build_experiment(
@@ -61,6 +71,16 @@ def build_experiment(
     members = None if weights is None or weights.all() else weights != 0
     if members is not None and np.array_equal(members, log.kept):
         by_response = True
+    may_hide_losses = _may_hide_losses(formula, subset, outsiders, members, log.kept)
+    is_subgroup = outsiders is not None or members is not None
+    if may_hide_losses and is_subgroup and options.missing == "drop-block":
+        warn(
+            f"{HIDDEN_LOSSES} missing='drop-block' keeps the blocks of those lost "
+            f"units. {SHOW_LOSSES}",
+            AttritionWarning,
+        )
+    if outsiders is not None:
+        _warn_if_outcome_differs(formula.outcome, evaluator, outsiders.subset)
     name = str(evaluator.plain_name(formula.outcome) or formula.outcome)
     if formula.denominator is not None:
         name = f"ratio({formula.outcome}, {formula.denominator})"
@@ -90,11 +110,12 @@ def build_experiment(
             match_points=_match_points(everyone, options.match_on, roster, units),
             weights_undo_shares=_undo_shares(weights, design, options),
             chosen_by_response=by_response,
+            may_hide_losses=may_hide_losses,
         )
 
     first_log = log.copy()
     settled = settle_units(design, arms, log, evaluator.frame, options, members)
-    check_settled(settled, arms, options, members is not None or outsiders is not None)
+    check_settled(settled, arms, options, is_subgroup)
     experiment = with_values(settled, log)
     if len(log.entries) == len(first_log.entries):
         return experiment
@@ -144,6 +165,43 @@ def _read_subset(
     treatments += [factors] if isinstance(factors, str) else factors
     outsiders = find_outsiders(subset, formula, [*dict.fromkeys(treatments)], members)
     return outsiders, hides_losses
+
+
+def _may_hide_losses(
+    formula: Formula,
+    subset: Subset | None,
+    outsiders: Outsiders | None,
+    members: Bools | None,
+    kept: Bools,
+) -> bool:
+    """Whether `subset=`, or the weights that mark `members`, follow response."""
+    if members is not None and losses_fall_outside(~kept[members], ~kept[~members]):
+        return True
+    if subset is None:
+        return False
+    lacking, others = subset.lacking(formula), ~subset.rows
+    if outsiders is not None and outsiders.roster.present is not None:
+        others &= outsiders.roster.present
+    elif lacking[subset.rows].any():
+        return False  # Another round or arm may well have more losses.
+    return losses_fall_outside(lacking[subset.rows], lacking[others])
+
+
+def _warn_if_outcome_differs(code: str, members: Evaluator, subset: Subset) -> None:
+    """Say when a subgroup's outcome is not the one that by() would analyse."""
+    if members.plain_name(code) is not None:
+        return
+    differs = False
+    with suppress(MtdesignError), collect_warnings():
+        own = known_numbers(members, code, "outcome")
+        everyones = known_numbers(subset.whole, code, "outcome")[subset.rows]
+        differs = not np.allclose(own, everyones, atol=0, equal_nan=True)
+    if differs:
+        warn(
+            f"{show(code)} is computed from the rows of subset= alone, and differs "
+            "from its value on all rows, which by() uses. To choose, store it in a "
+            "column."
+        )
 
 
 def _undo_shares(weights: Floats | None, design: Units, options: Options) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import collect_warnings
+from mtdesign._messages import collect_warnings, show, warn
 from mtdesign._typing import Bools, Ints
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import Formula
@@ -24,15 +24,17 @@ from mtdesign.data.tables.labels import Labels, combine
 from mtdesign.data.tables.ranks import one_row_each
 from mtdesign.data.tables.values import distinct_values, is_missing
 from mtdesign.data.units import Units
-from mtdesign.errors import MtdesignError
+from mtdesign.errors import DesignWarning, MtdesignError
 
 _MOST_ROUNDS = 24
 # Where each round samples other people, only its name tells a round from a subgroup.
 _ROUND_NAME = re.compile(
-    r"(survey|data)?_?(round|wave|period|visit|phase|time|year|post|after|baseline"
-    r"|midline|endline|follow_?up)_?(id|no|number|\d*)|survey",
+    r"(survey|svy|data)?_?(round|wave|visit|post|after|baseline|midline|endline"
+    r"|follow_?up)_?(id|no|number|\d*)|survey(_?(year|period|phase|time))?",
     re.I,
 )
+# These may as well describe a person, as a pupil's year does.
+_DOUBTFUL_NAME = re.compile(r"(period|phase|time|year)_?(id|no|number|\d*)", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +48,16 @@ class Subset:
     rows: Bools
     code: str | None
 
-    def hides_losses(self, formula: Formula) -> bool:
-        """Whether the rows left out are just those that have no outcome."""
+    def lacking(self, formula: Formula) -> Bools:
+        """Mark the rows of the whole frame that lack an input of the outcome."""
         lacking = np.zeros(len(self.rows), dtype=bool)
         for name in self.whole.inputs(formula.outcome):
             lacking |= is_missing(get_column(self.whole.frame, name))
-        return np.array_equal(lacking, ~self.rows)
+        return lacking
+
+    def hides_losses(self, formula: Formula) -> bool:
+        """Whether the rows left out are just those that have no outcome."""
+        return np.array_equal(self.lacking(formula), ~self.rows)
 
     def reads_outcome(self, formula: Formula) -> bool:
         """Whether the outcome chose the rows, so that they are no baseline subgroup."""
@@ -96,12 +102,33 @@ def find_outsiders(
     except MtdesignError:
         # Labels that the subset leaves out because they cannot be read are no design's.
         return None
-    for name, in_round in _possible_rounds(subset.whole.frame, rows.inside):
-        if rows.is_round(in_round, is_named=bool(_ROUND_NAME.fullmatch(str(name)))):
+    frame = subset.whole.frame
+    read = None if subset.code is None else subset.whole.inputs(subset.code)
+    for name, in_round in _possible_rounds(frame, rows.inside):
+        is_round = rows.is_round(in_round)
+        if not is_round and rows.splits_most(in_round):
+            is_round = rows.repeats_ids(frame, in_round) or (
+                (read is None or name in read) and _is_named_round(name, formula)
+            )
+        if is_round:
             rows = replace(rows, listed=rows.listed & in_round)
     if rows.is_round(rows.inside) or rows.is_design(rows.inside):
         return None
     return Outsiders(subset, rows.roster(members))
+
+
+def _is_named_round(name: Any, formula: Formula) -> bool:
+    """Go by a column's name, and warn where a doubtful one decides the weights."""
+    if formula.cluster is None or not _DOUBTFUL_NAME.fullmatch(str(name)):
+        return bool(_ROUND_NAME.fullmatch(str(name)))
+    if formula.size is not None:
+        warn(
+            f"subset= is read as choosing survey rounds of {show(name)}, so each "
+            "cluster keeps its whole size. If the column marks a subgroup, use "
+            f"by({show(name)}); if it marks rounds, call it 'round'.",
+            DesignWarning,
+        )
+    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,14 +198,42 @@ class _Rows:
         )
         return kept[None], total[None]
 
-    def is_round(self, rows: Bools, is_named: bool = False) -> bool:
+    def splits_most(self, rows: Bools) -> bool:
+        """Whether most clusters, or else cells, that have these rows have others."""
+        kept, total = self._split(rows)
+        return bool((kept < total)[:, kept.any(axis=0)].mean() >= 0.8)
+
+    def repeats_ids(self, frame: pd.DataFrame, rows: Bools) -> bool:
+        """Whether a column shows most other rows to be of the same units as these."""
+        if self.clusters is not None:
+            return False
+        own, others = (np.flatnonzero(self.listed & chosen) for chosen in (rows, ~rows))
+        cell = self.arm * len(self.blocks) + self.blocks.codes
+        for column in _columns(frame):
+            try:
+                first = own[:200]
+                if len(distinct_values(column.iloc[first])[1]) < len(first):
+                    continue
+                codes, values = distinct_values(column)
+            except MtdesignError:  # Lists, which name no unit.
+                continue
+            cell_of = np.full(len(values) + 1, -1)
+            cell_of[codes[own]] = cell[own]
+            found = cell_of[codes[others]]
+            if (
+                np.count_nonzero(cell_of[:-1] >= 0) == len(own)
+                and 2 * np.count_nonzero(found >= 0) > len(others)
+                and (found == cell[others])[found >= 0].all()
+            ):
+                return True
+        return False
+
+    def is_round(self, rows: Bools) -> bool:
         """Whether the other rows repeat the design that these rows have."""
         kept, total = self._split(rows)
         touched = kept.any(axis=0)
         covers_most = 2 * touched.sum() >= total.any(axis=0).sum()
         kept, total = kept[:, touched], total[:, touched]
-        if is_named and (kept < total).mean() >= 0.8:
-            return True
         if self.clusters is not None:
             usual, n_usual = commonest(kept / total)
             return bool(covers_most and usual < 1 and n_usual >= 0.9 * kept.size)
@@ -217,16 +272,18 @@ class _Rows:
         return Roster(self.listed, blocks, arm[first], clusters, size)
 
 
+def _columns(frame: pd.DataFrame) -> Iterator[pd.Series]:
+    """Yield the frame's columns, and the levels of its index that have a name."""
+    yield from (column for _, column in frame.items())
+    for place, name in enumerate(frame.index.names):
+        if name is not None:
+            yield pd.Series(frame.index.get_level_values(place), name=name)
+
+
 def _possible_rounds(frame: pd.DataFrame, inside: Bools) -> Iterator[tuple[Any, Bools]]:
     """Yield each column of few values, with the rows at the members' values."""
-    index = frame.index
-    levels = [
-        pd.Series(index.get_level_values(place), name=name)
-        for place, name in enumerate(index.names)
-        if name is not None
-    ]
     step = max(len(frame) // 500, 1)
-    for column in [*(column for _, column in frame.items()), *levels]:
+    for column in _columns(frame):
         try:
             if len(distinct_values(column.iloc[::step])[1]) > _MOST_ROUNDS:
                 continue

@@ -65,3 +65,65 @@ def test_short_blocks_are_not_kept_while_others_are_dropped():
     data = experiment([(1, 3)] * 24, lost=0.2).dropna()
     with pytest.raises(mt.DesignError, match="unclear that a unit was lost"):
         fit(data, missing="drop-block")
+
+
+def _with_year():
+    data = experiment([(6, 2), (2, 6)] * 12)
+    return data.assign(year=np.where(data.g == "f", 5, 6))
+
+
+@pytest.mark.parametrize("chosen", ["year == 5", "g == 'f'", "mask"])
+def test_a_persons_year_is_a_subgroup_and_no_round(chosen):
+    data = _with_year()
+    results = fit(data, subset=data.g == "f" if chosen == "mask" else chosen)
+    assert_allclose(results.params, fit(data).by("g").params.iloc[:1], rtol=1e-10)
+
+
+def test_a_doubtful_name_that_decides_cluster_sizes_warns():
+    data = experiment([(1, 1)] * 24, members=30)
+    data["year"] = np.where((data.g == "f") | ~data.cluster.duplicated(), 5, 6)
+    model = mt.MatchedTuplesModel
+    with pytest.warns(mt.DesignWarning, match="survey rounds of 'year'"):
+        model.from_formula(CLUSTERED, data, subset="year == 5")
+    model.from_formula(CLUSTERED, data.eval("young = year == 5"), subset="young")
+
+
+def test_ids_show_a_round_of_any_name_that_lacks_rows():
+    last = experiment([(4, 2), (3, 5), (2, 2)] * 8).rename(columns={"cluster": "who"})
+    earlier = [last.sample(frac=0.7, random_state=k).assign(t=k) for k in (0, 1)]
+    panel = pd.concat([*earlier, last.assign(t=2)], ignore_index=True)
+    assert_same(fit(panel, subset="t == 2"), fit(last))
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {"subset": "(g == 'f') & found"},
+        {"weights": "I(1.0 * ((g == 'f') & found))"},
+        {"subset": "nearly"},
+    ],
+)
+def test_a_choice_that_follows_response_is_named(choice):
+    data = experiment([(1, 1)] * 150, lost=0.15).eval("found = y == y")
+    data["nearly"] = data.found | (data.found.eq(False).cumsum() <= 2)
+    model = mt.MatchedTuplesModel
+    with pytest.warns(mt.AttritionWarning) as said:
+        model.from_formula(FORMULA, data, missing="drop-block", **choice)
+    assert any("keeps the blocks of those lost" in str(w.message) for w in said)
+    results = quietly(fit, data, **choice)
+    with pytest.warns(mt.AttritionWarning, match="bounds are too narrow"):
+        results.bounds()
+
+
+def test_a_baseline_subgroup_with_losses_has_silent_bounds():
+    data = experiment([(1, 1)] * 150, lost=0.15)
+    results = quietly(fit, data, subset="g == 'f'")
+    whole = quietly(quietly(fit, data).by, "g")
+    assert_allclose(results.bounds()["lower"], whole.bounds()["lower"].iloc[:1])
+
+
+def test_an_outcome_that_depends_on_the_subset_says_so():
+    data = experiment([(1, 1)] * 100)
+    with pytest.warns(mt.MtdesignWarning, match="rows of subset= alone"):
+        fit(data, "standardize(y) ~ arm + block(block)", subset="g == 'f'")
+    fit(data, "np.tanh(y) ~ arm + block(block)", subset="g == 'f'")

@@ -99,12 +99,16 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
         )
 
 
-def check_count(option: str, value: Any, minimum: int = 1) -> None:
-    """Refuse an option that is not a whole number of at least `minimum`."""
+def check_count(
+    option: str, value: Any, minimum: int = 1, maximum: int | None = None
+) -> None:
+    """Refuse an option that is not a whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise FormulaError(f"{option} must be a whole number, not {show(value)}.")
     if value < minimum:
         raise FormulaError(f"{option} must be at least {minimum}, not {value}.")
+    if maximum is not None and value > maximum:
+        raise FormulaError(f"{option} must be at most {maximum:,}, not {show(value)}.")
 
 
 def check_probability(option: str, value: Any) -> None:

@@ -11,12 +11,14 @@ from mtdesign._typing import Ints, Seed
 
 __all__ = ["baseline", "cluster_pairs", "factorial", "matched_tuples", "stratified"]
 
+_MOST_DRAWN = 100_000_000
+
 
 def _start(
     n_blocks: int, pattern: list[int], rng: Seed
 ) -> tuple[np.random.Generator, Ints, Ints]:
     """Return a generator, and each unit's block and randomly assigned arm."""
-    check_count("The number of blocks", n_blocks)
+    check_count("The number of blocks", n_blocks, maximum=_MOST_DRAWN)
     generator = np.random.default_rng(rng)
     arm = generator.permuted(np.tile(pattern, (n_blocks, 1)), axis=1).ravel()
     return generator, np.repeat(np.arange(1, n_blocks + 1), len(pattern)), arm
@@ -162,7 +164,7 @@ def baseline(n_units: int = 240, *, rng: Seed = 0) -> pd.DataFrame:
     DataFrame
         `firm`, `region`, `sector`, `income`, `age` and `profit`.
     """
-    check_count("n_units", n_units)
+    check_count("n_units", n_units, maximum=_MOST_DRAWN)
     generator = np.random.default_rng(rng)
     income = np.exp(5 + 0.4 * generator.normal(size=n_units))
     age = generator.integers(20, 65, n_units)

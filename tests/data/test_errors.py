@@ -232,3 +232,25 @@ def test_every_error_is_a_value_error():
 def test_arguments_of_the_wrong_kind(call, message):
     with pytest.raises(mt.FormulaError, match=message):
         call(quietly(fit, DATA))
+
+
+def test_absurd_counts_are_refused_by_name():
+    data = experiment([(1, 1)] * 60)
+    results = fit(data)
+    both = mt.family([results, fit(data, "z" + FORMULA[1:])])
+    for call in (
+        results.randomization_test,
+        lambda **count: results.model.balance("x", **count),
+        both.adjusted_pvalues,
+        lambda **count: both.adjusted_pvalues("westfall-young", **count),
+        lambda **count: both.conf_int(simultaneous=True, **count),
+    ):
+        with pytest.raises(mt.FormulaError, match="n_resamples must be at most"):
+            call(n_resamples=10**10)
+    with pytest.raises(mt.FormulaError, match="n_units must be at most"):
+        mt.datasets.baseline(10**10)
+
+
+def test_any_count_will_do_where_assignments_are_few():
+    results = fit(experiment([(1, 1)] * 8), cov_type="exact-small")
+    assert results.randomization_test(n_resamples=10**10).n_draws.item() == 2**8

@@ -10,7 +10,10 @@ from itertools import combinations
 
 import numpy as np
 
+from mtdesign._messages import check_count
 from mtdesign._typing import Bools, Floats, Ints
+
+MOST_DRAWS = 100_000_000
 
 
 def exchangeable_arms(contrast: Floats, signs: Floats | None) -> list[Ints]:
@@ -58,7 +61,16 @@ class Redraws:
         self._groups = {pattern: np.vstack(parts) for pattern, parts in groups.items()}
 
     def count(self, limit: int) -> int | None:
-        """Return the number of assignments, or None if it exceeds `limit`."""
+        """Return the number of assignments, or None if it exceeds `limit`.
+
+        Any limit will do if there are few assignments, since each is then tried once.
+        """
+        total = self._count(min(limit, MOST_DRAWS))
+        if total is None:
+            check_count("n_resamples", limit, maximum=MOST_DRAWS)
+        return total
+
+    def _count(self, limit: int) -> int | None:
         logarithm = sum(
             len(slots) * (math.lgamma(sum(p) + 1) - sum(math.lgamma(n + 1) for n in p))
             for p, slots in self._groups.items()

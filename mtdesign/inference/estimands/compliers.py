@@ -28,7 +28,8 @@ def first_stages(analysis: Analysis, procedure: Procedure) -> Floats:
         raise DesignError(
             f"Assignment does not move {stage.experiment.outcome_name!r}"
             f"{' in some subgroup' if analysis.subgroups else ''}: the first stage is "
-            "zero, so there are no compliers. Check the column, or drop takeup=."
+            "zero, so there are no compliers. Check the column, and that it is not "
+            "also a covariate; or drop takeup=."
         )
     return effects
 

@@ -10,7 +10,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy import special
 
+from mtdesign._messages import check_count
 from mtdesign._typing import Floats
+from mtdesign.estimation.redraws.assignments import MOST_DRAWS
 from mtdesign.inference.families.corrections import holm
 from mtdesign.inference.families.covariance import matrix_power
 
@@ -52,6 +54,7 @@ def working_correlation(covariance: Floats, df: float | None) -> Floats:
 
 
 def _normal_draws(correlation: Floats, n_draws: int, seed: int) -> Iterator[Floats]:
+    check_count("n_resamples", n_draws, maximum=MOST_DRAWS)
     root, rng = matrix_power(correlation, 0.5), np.random.default_rng(seed)
     batch = max(_BATCH_VALUES // len(root), 1)
     for start in range(0, n_draws, batch):

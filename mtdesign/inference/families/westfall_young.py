@@ -12,11 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from mtdesign._messages import show
+from mtdesign._messages import check_count, show
 from mtdesign._typing import Floats, Ints
 from mtdesign.errors import DesignError
 from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.redraws.assignments import Redraws, exchangeable_arms
+from mtdesign.estimation.redraws.assignments import (
+    MOST_DRAWS,
+    Redraws,
+    exchangeable_arms,
+)
 from mtdesign.estimation.redraws.inversion import NullDraws
 from mtdesign.estimation.redraws.refit import BATCH_VALUES, Problem, refit
 from mtdesign.estimation.redraws.sign_flips import EvenFlips, PairFlips
@@ -64,6 +68,8 @@ def westfall_young(
         group = [hypotheses[place] for place in places]
         redraws = Redraws(cells.counts, list(map(np.array, group[0].arm_sets)))
         total = redraws.count(n_resamples) if len(groups) == 1 else None
+        if total is None:
+            check_count("n_resamples", n_resamples, maximum=MOST_DRAWS)
         batch = max(2 * BATCH_VALUES // cells.n_units, 1)
         others = (
             redraws.sample(n_resamples, batch, rng)

@@ -102,9 +102,8 @@ def test_covers_with_few_pairs_and_covariates_where_the_papers_does_not():
     covered = []
     for _ in range(1000):
         z = rng.normal(size=(28, 3))
-        model = mt.MatchedTuplesModel(
-            z.sum(axis=1) + rng.normal(size=28), arm, block, covariates=z
-        )
+        y = z.sum(axis=1) + rng.normal(size=28)
+        model = quietly(mt.MatchedTuplesModel, y, arm, block, covariates=z)
         covered.append(
             [
                 quietly(model.fit, c).pvalues.iloc[0] > 0.05

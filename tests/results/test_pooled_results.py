@@ -162,7 +162,7 @@ def test_relative_effects_are_pooled_only_if_their_intervals_are_bounded():
         return quietly(fit(data, PLAIN, "exact-small").relative)
 
     main = lift(experiment([(1, 1)] * 60), 50)
-    firm, unclear = lift(PILOT, 50), lift(PILOT, 0.01)
+    firm, unclear = (lift(PILOT[["y", "arm", "block"]], base) for base in (50, 0.01))
     pooled = main.pool(firm)
     np.testing.assert_allclose(pooled.params, 0.75 * main.params + 0.25 * firm.params)
     assert "delta method" in " ".join(pooled.summary().as_text().split())

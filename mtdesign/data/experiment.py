@@ -91,6 +91,7 @@ class Experiment:
     takeup: Floats | None
     sampling_weights: Floats | None
     match_points: Floats | None
+    size_name: str | None = None
     weights_undo_shares: bool = False
     chosen_by_response: bool = False
     may_hide_losses: bool = False

@@ -108,6 +108,7 @@ def build_experiment(
             takeup=rows.numbers(options.takeup, "take-up") if options.takeup else None,
             sampling_weights=weights,
             match_points=_match_points(everyone, options.match_on, roster, units),
+            size_name=formula.size,
             weights_undo_shares=_undo_shares(weights, design, options),
             chosen_by_response=by_response,
             may_hide_losses=may_hide_losses,

@@ -128,13 +128,21 @@ class Columns:
 
     @cached_property
     def spare(self) -> list[int]:
-        """The columns that are not the outcome or a part of the stated design."""
+        """The columns that are not the outcome or a part of the stated design.
+
+        An id that the outcome only reads, or that names clusters only together with
+        another column, may still be what was randomized.
+        """
         experiment = self._experiment
         arms, options = experiment.arms, experiment.options
-        terms = [experiment.outcome_name, experiment.block_name]
-        terms += arms.factors or arms.dummies or [arms.name]
-        terms += filter(None, [experiment.cluster_name, options.takeup])
-        used = set(self.read_by(terms))
+        terms = [experiment.block_name, *filter(None, [options.takeup])]
+        used = set(
+            self.read_by([*terms, *(arms.factors or arms.dummies or [arms.name])])
+        )
+        outcome = self.read_by([experiment.outcome_name])
+        used.update(p for p in outcome if len(outcome) == 1 or not self.are_labels[p])
+        clusters = self.read_by(filter(None, [experiment.cluster_name]))
+        used.update(clusters if len(clusters) == 1 else [])
         return [place for place in range(len(self.names)) if place not in used]
 
     def glance(self, rows: Ints, most: int, n_slow: int) -> tuple[list[int], Floats]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import special
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Floats, Ints
+from mtdesign.data.tables.values import parse_number
 from mtdesign.data.weighting import Weighting
 from mtdesign.inference.checks.evidence import Evidence, less_means
 
@@ -26,7 +28,9 @@ _CODES = np.sort(np.concatenate([_CODES, -_CODES, [-8, -7, -1]]))
 # These are told from real values even where those lie on both sides of them.
 _PLAIN_CODES = np.array([s * (10.0**d - 1) for d in range(2, 11) for s in (1, -1)])
 _PLAIN_CODES = np.sort(_PLAIN_CODES[_PLAIN_CODES != 99])
-_SCREENED_ROWS = 2048
+# A category of its own, or a recoding, shows that the user knows of the code.
+_RECODES = re.compile(r"\[T\.|\b(replace|where|mask)\(|[=!]=")
+_SCREENED_ROWS, _MOST_CODES = 2048, 8
 SKEW_LIMIT = 0.25
 
 
@@ -56,11 +60,14 @@ def response_codes(evidence: Evidence) -> str | None:
             name == evidence.experiment.outcome_name
             or not (evidence.experiment.covariates == is_coded).all(axis=1).any()
         ):
+            column = f"data[{show(name)}]"
+            if evidence.columns.numbers(evidence.columns.names.index(name)) is None:
+                column = f"pd.to_numeric({column})"
             parts.append(
                 f"{show(name)} is {first_few(codes)} in {count(n_rows, 'row')}, and "
                 f"otherwise runs from {rest[0]:.4g} to {rest[-1]:.4g}. If that codes a "
                 "missing answer, it is being averaged in: set it to NaN first, with "
-                f"data[{show(name)}].replace({codes}, np.nan)."
+                f"{column}.replace({codes}, np.nan)."
             )
     return " ".join(f"The column {part}" for part in parts) or None
 
@@ -68,27 +75,33 @@ def response_codes(evidence: Evidence) -> str | None:
 def _measured_columns(
     evidence: Evidence,
 ) -> Iterator[tuple[str, Floats, Callable[[], Floats]]]:
-    """Yield what the outcome and covariates read: some rows, and the analysed ones."""
+    """Yield the numbers that the model reads: some rows, and the analysed ones."""
     experiment, columns = evidence.experiment, evidence.columns
     terms = {experiment.outcome_name: experiment.outcome}
     terms |= zip(experiment.covariate_names, experiment.covariates, strict=True)
     seen = set()
-    for term, values in terms.items():
-        if term in columns.names:
+    amounts = filter(None, [experiment.size_name, experiment.options.weights])
+    for term in (*terms, *amounts):
+        if term in terms and term in columns.names:
             if term not in seen:
-                yield term, values, values.view
+                yield term, terms[term], terms[term].view
             seen.add(term)
-            continue
-        # A category of its own, or a recoding, shows that the user knows of the code.
-        if any(
-            word in term for word in ("[T.", "replace", "where", "mask", "==", "!=")
-        ):
-            continue
-        for place in columns.read_by([term]):
-            name, raw = columns.names[place], columns.numbers(place)
-            if raw is not None and name not in seen:
-                seen.add(name)
-                yield name, raw, partial(_taken, raw, experiment.units.rows)
+        elif not _RECODES.search(term):
+            for place in columns.read_by([term]):
+                name, raw = columns.names[place], columns.numbers(place)
+                if raw is None and columns.array(place).dtype.kind in "OU":
+                    raw = _text_numbers(columns.array(place))
+                if raw is not None and name not in seen:
+                    seen.add(name)
+                    yield name, raw, partial(_taken, raw, experiment.units.rows)
+
+
+def _text_numbers(values: Any) -> Floats | None:
+    """Read a column of numbers held as text; None if it holds anything else."""
+    try:
+        return pd.to_numeric(pd.Series(values)).to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return None
 
 
 def _taken(values: Floats, rows: Ints) -> Floats:
@@ -135,15 +148,17 @@ def _outlying_codes(
     With `side` -1 the values were negated, so that the last are the lowest.
     """
     n_found = 0
-    for n_codes in range(1, len(values) - 1):
-        if not is_code[-n_codes]:
-            break
+    for n_codes in range(1, min(len(values) - 1, _MOST_CODES + 1)):
+        # Surveys add codes of their own, such as -555 beside -999.
+        n_listed = is_code[-n_codes:].sum()
+        if 2 * n_listed < n_codes:
+            continue
         rest, code, n_rows = (
             values[:-n_codes],
             values[-n_codes],
             copies[-n_codes:].sum(),
         )
-        if n_rows > 0.6 * copies.sum() or code < 0:
+        if n_rows > (0.6 if side == 1 or code <= 9 else 0.9) * copies.sum() or code < 0:
             break
         gap, tail = code - rest[-1], rest[-6:]
         # Codes at the other end would hide the real values' range.
@@ -156,6 +171,9 @@ def _outlying_codes(
         is_only_negative &= code > 9 or (n_rows >= 3 and gap >= 3)
         if code == 1:
             is_heaped, is_only_negative = is_heaped and is_only_negative, False
+        if n_listed < n_codes:
+            is_heaped = is_only_negative = False
+            is_far &= copies[-n_codes:].min() > 1 and not (values[-n_codes:] % 1).any()
         if is_far or is_heaped or is_only_negative:
             n_found = n_codes
     return n_found
@@ -242,9 +260,13 @@ def _losses_explain(evidence: Evidence, place: int) -> bool:
     level = re.search(r"\[T\.(.*)\]$", name)
     for column in columns.read_by([name]):
         values = columns.numbers(column, design.rows)
-        if values is None and level is not None:
+        if level is not None:
             labels = pd.Series(columns.array(column).take(design.rows))
-            values = np.where(labels.isna(), np.nan, labels.astype(str) == level[1])
+            is_level = labels.astype(str) == level[1]
+            if values is not None:
+                is_level |= values == parse_number(level[1])
+            if is_level.any():
+                values = np.where(labels.isna(), np.nan, is_level)
         if values is None:
             return False
         is_known = np.isfinite(values)

@@ -63,11 +63,13 @@ def copied_rows(evidence: Evidence) -> str | None:
     ):
         return None
     n_copies = len(evidence) - len(copies)
+    # pandas would leave the ids of an index out of the comparison.
+    data = "data.reset_index()" if any(columns.frame.index.names) else "data"
     return (
         f"{n_copies:,} of the {count(len(evidence), 'row')} repeat another row "
         "exactly, as duplicates from a merge do. Each is counted as a randomized "
         "unit, so the standard errors are too small. Remove them with "
-        "data.drop_duplicates(); if they are different units, add a column of ids."
+        f"{data}.drop_duplicates(); if they are different units, add a column of ids."
     )
 
 
@@ -188,6 +190,8 @@ def larger_units(evidence: Evidence) -> str | None:
     if not best.is_label:
         call = "cluster() with the id of the unit that these rows belong to"
     remedy = f"add {call} to the formula" if noun == "row" else f"write {call} instead"
+    if len(evidence.columns.read_by([experiment.cluster_name or ""])) > 1:
+        remedy += ", since cluster(a, b) makes a cluster of each combination"
     if best.spans_blocks:
         remedy += ", and keep in block() only what is constant for a unit"
     harm = "may be too small"
@@ -246,6 +250,11 @@ def _grouping(evidence: Evidence, place: int) -> _Grouping | None:
     margin = np.sqrt(2 / max(len(sizes) - n_sets, 1))
     is_notable = widening > _WIDENING or (
         evidence.columns.are_labels[place] and widening * (1 + margin) > 1.2
+    )
+    # A dummy for each group takes up all that its rows have in common.
+    levels = [name for name in evidence.experiment.covariate_names if "[T." in name]
+    is_notable |= len(levels) >= _MANY_VALUES and place in evidence.columns.read_by(
+        levels
     )
     if not evidence.is_sample and (
         not is_notable or _follows_outcome(evidence, numbers)

@@ -10,6 +10,7 @@ from scipy import special
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
+from mtdesign.data.arms import Arms
 from mtdesign.data.formulas.guards import AFTER_NAME, PANEL_ADVICE
 from mtdesign.data.tables.values import parse_number
 from mtdesign.inference.checks.evidence import MOST_UNITS, Evidence, as_term, less_means
@@ -22,7 +23,11 @@ _DID = re.compile(
     r"^(did|dd|dind|treat(ed)?_?x?_?post|post_?x?_?treat(ed)?)$", re.MULTILINE
 )
 _EITHER = re.compile(f"^({AFTER_NAME.pattern}|{_ROUND.pattern})$", re.MULTILINE)
-_BASELINE = re.compile(r"base(line)?|bl|pre([-_ ]?(test|treatment))?|before", re.I)
+# A word of a round's label, as in "0. Baseline survey" but not "post-baseline".
+_BASELINE = re.compile(
+    r"(?!.*(post|after|since|from))(.*[^a-z])?"
+    r"(base(line)?|bl|pre(test|treatment|intervention)?|before)([^a-z].*)?"
+)
 
 
 def _rows(evidence: Evidence) -> tuple[Ints, Ints]:
@@ -124,15 +129,83 @@ def _products(evidence: Evidence, rows: Ints, arm: Ints) -> tuple[str, ...]:
     return ()
 
 
+def _has_dummies(arms: Arms) -> bool:
+    words = [str(label).lower() for label in arms.labels[:3]]
+    is_binary = list(map(parse_number, arms.labels[:3])) == [0, 1]
+    return bool(arms.dummies) or is_binary or words == ["no", "yes"]
+
+
+def split_treatment(evidence: Evidence) -> str | None:
+    """Find arms' dummies that are one treatment, in the subgroups of a trait."""
+    experiment = evidence.experiment
+    arms = experiment.arms
+    if not (arms.dummies and experiment.covariate_names):
+        return None
+    rows, arm = _some_rows(evidence)
+    others = [arm == d for d in range(len(arms)) if d != arms.reference]
+    for place, values in enumerate(experiment.covariates[:, rows]):
+        levels = [np.unique(values[inside]) for inside in others]
+        if (
+            min(map(np.sum, others)) >= 2 * _FEWEST_ROWS
+            and all(len(level) == 1 for level in levels)
+            and np.ptp(np.concatenate(levels))
+            and np.isin(levels, values[arm == arms.reference]).all()
+        ):
+            trait = _term(evidence, place)
+            return (
+                f"{first_few(arms.dummies)} were read as arms, but {show(trait)} "
+                "decides between them. If they are one treatment in different "
+                "subgroups, their effects and errors are wrong: write that treatment "
+                f"as one term, and use results.by({show(trait)})."
+            )
+    return None
+
+
+def nested_arm(evidence: Evidence) -> str | None:
+    """Find a 0/1 covariate that marks the same part of every block's treated units."""
+    experiment, counts = evidence.experiment, evidence.counts
+    if not (experiment.covariate_names and len(experiment.arms) == 2):
+        return None
+    control, treated = experiment.arms.reference, 1 - experiment.arms.reference
+    rows, arm = _some_rows(evidence)
+    is_confined = ~experiment.covariates[:, rows[arm == control]].any(axis=1)
+    for place in np.flatnonzero(is_confined).tolist():
+        values = evidence.means(experiment.covariates[place])
+        held, room = np.bincount(evidence.block, values), counts[:, treated]
+        share = held.sum() / room.sum()
+        if not (np.isin(values, (0, 1)).all() and 0 < share < 1):
+            continue
+        # Take-up would vary from block to block as a binomial count does.
+        spread = ((held - share * room) ** 2).sum() / (
+            share * (1 - share) * room.mean()
+        )
+        if len(held) > 5 and spread < min(
+            special.chdtri(len(held) - 1, 0.999), len(held) / 3
+        ):
+            name = _term(evidence, place)
+            return (
+                f"The covariate {show(name)} marks the same share of the treated units "
+                "in nearly every block, as a further arm would. If it is one, the "
+                "standard errors are wrong: give each arm a dummy that excludes the "
+                "others, and list them in treatment=[...]."
+            )
+    return None
+
+
 def arm_as_covariate(evidence: Evidence) -> str | None:
     """Find 0/1 covariates that exclude a 0/1 treatment, but were not read as arms."""
     experiment = evidence.experiment
     arms = experiment.arms
-    if not experiment.covariate_names:
+    if not (experiment.covariate_names and _has_dummies(arms)):
         return None
-    if not arms.dummies and list(map(parse_number, arms.labels[:3])) != [0, 1]:
-        return None
-    found = np.arange(len(experiment.covariates))
+    terms = [_term(evidence, place) for place in range(len(experiment.covariates))]
+    # The levels of a category such as C(village) are no arms' dummies.
+    found = np.flatnonzero(
+        [
+            "[T." not in name or terms.count(term) == 1
+            for name, term in zip(experiment.covariate_names, terms, strict=True)
+        ]
+    )
     for rows_of in (_some_rows, _rows):
         rows, arm = rows_of(evidence)
         values = experiment.covariates[found[:, None], rows]
@@ -182,8 +255,7 @@ def baseline_rows(evidence: Evidence) -> str | None:
             name not in arms.factors
         ):
             continue
-        # A wide frame's pre and post are measurements.
-        if name.lower() == "post" and {"pre", "Pre"} & set(map(str, columns.names)):
+        if name.lower() == "post" and _is_measured_before_too(evidence, place):
             continue
         if not _may_be_baseline(evidence, place):
             continue
@@ -197,6 +269,22 @@ def baseline_rows(evidence: Evidence) -> str | None:
                 f"{PANEL_ADVICE}."
             )
     return None
+
+
+def _is_measured_before_too(evidence: Evidence, post: int) -> bool:
+    """Whether pre and post are a wide frame's measurements, and not rounds' dummies."""
+    columns = evidence.columns
+    rows = evidence.experiment.units.rows[_some_rows(evidence)[0]]
+    after = columns.numbers(post, rows)
+    for place, name in enumerate(columns.names):
+        if name in ("pre", "Pre"):
+            before = columns.numbers(place, rows)
+            if before is None or after is None:
+                return bool(
+                    (columns.codes(place, rows) != columns.codes(post, rows)).any()
+                )
+            return bool((before + after != 1).any())
+    return False
 
 
 def _may_be_baseline(evidence: Evidence, place: int) -> bool:
@@ -288,7 +376,9 @@ def _are_rounds(evidence: Evidence, name: str, is_before: Bools) -> bool:
     experiment, units = evidence.experiment, evidence.experiment.units
     if not AFTER_NAME.fullmatch(name) or name in experiment.block_name.split(", "):
         return True
-    if experiment.cluster_name and "follow" not in name.lower():
+    # Where rounds sample different people, the baseline is still a large one.
+    is_large = is_before.mean() > 0.25
+    if experiment.cluster_name and is_large and "follow" not in name.lower():
         return True
     # Each cell of a complete panel has one baseline row in every k.
     cell = units.per_row(units.block * evidence.n_arms + units.arm)

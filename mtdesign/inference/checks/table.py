@@ -48,6 +48,8 @@ CHECKS = (
     Check(
         "dummy", stored_terms.arm_as_covariate, unless=("product",), guesses_design=True
     ),
+    Check("split", stored_terms.split_treatment, guesses_design=True),
+    Check("nested", stored_terms.nested_arm, unless=("product",), guesses_design=True),
     Check("baseline", stored_terms.baseline_rows, unless=("product",)),
     Check("copies", repeats.copied_rows, guesses_design=True, screens=True),
     Check(
@@ -82,7 +84,7 @@ CHECKS = (
     Check(
         "covariate",
         measurements.unbalanced_covariates,
-        unless=("product", "dummy", "baseline", "copies", "units"),
+        unless=("product", "dummy", "split", "nested", "baseline", "copies", "units"),
         screens=True,
     ),
     Check(

@@ -125,3 +125,44 @@ def test_skew_is_no_fault_of_quantiles():
     results = quietly(fit, data.assign(y=np.exp(2 * data.y)), PLAIN)
     assert "is skewed" in str(results.summary())
     assert "is skewed" not in str(results.quantile_effects([0.5]).summary())
+
+
+def _counts(codes=(-99,), step=20):
+    data = trial(300)
+    data["y"] = np.random.default_rng(0).poisson(5, 600) + data.t
+    data.loc[::step, "y"] = np.resize(codes, len(data[::step]))
+    return data
+
+
+@pytest.mark.parametrize("codes", [(-999, -888, -777, -555), (-99, -95), (995, 999)])
+def test_a_surveys_own_codes_do_not_hide_the_usual_ones(codes):
+    assert f"replace({list(codes)}" in said(_counts(codes))
+
+
+def test_a_code_may_fill_most_rows():
+    data = _counts()
+    assert "-99" in said(data.assign(y=data.y.mask(data.x < 0.5, -99)))
+
+
+@pytest.mark.parametrize("name", ["mask_days", "days_elsewhere"])
+@pytest.mark.parametrize("dtype", [int, str])
+def test_codes_are_found_under_any_name_and_as_text(name, dtype):
+    data = _counts().astype({"y": dtype}).rename(columns={"y": name})
+    text = said(data, f"I({name} - x) ~ t + block(b)")
+    assert "-99" in text and ("pd.to_numeric" in text) == (dtype is str)
+
+
+@pytest.mark.parametrize(
+    ("more", "options"), [(" + cluster(id, size=n)", {}), ("", {"weights": "n"})]
+)
+def test_codes_in_sizes_and_weights(more, options):
+    data = trial(30).eval("n = 50 + id")
+    data.loc[3, "n"] = 9999
+    assert "'n' is 9999" in said(data, PLAIN + more, **options)
+
+
+def test_one_loss_does_not_explain_a_category_that_the_treatment_moves():
+    data = trial(300)
+    data["job"] = np.where(data.x < 1.5 * data.t - 1, 2, 1 + 2 * (data.b % 2))
+    data.loc[5, "y"] = np.nan
+    assert "differs by arm" in said(data, "y ~ t + C(job) + block(b)")

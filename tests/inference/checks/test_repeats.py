@@ -118,3 +118,16 @@ def test_coarse_outcomes_repeat_by_chance(seed):
         for y in (data.y > 1.5, data.y.round(1), (5 * data.y).round() + 0.3 * data.t):
             bare = data[["b", "t"]].assign(y=y)
             assert not said(bare, f"y ~ t + block({block})", model)
+
+
+@pytest.mark.parametrize(
+    "formula", [PLAIN + " + cluster(id, wave)", "I(y - id % 2) ~ t + block(b)"]
+)
+def test_an_id_that_the_formula_reads_may_still_be_the_unit(formula):
+    assert "cluster(id)" in said(panel(trial(60)), formula)
+
+
+def test_the_advice_on_copies_keeps_the_ids_of_an_index():
+    data = trial(4, (0, 1) * 40).eval("y = y > 1").drop(columns="x").set_index("id")
+    twice = pd.concat([data, data])
+    assert "data.reset_index().drop_duplicates()" in said(twice, model=STRATA)

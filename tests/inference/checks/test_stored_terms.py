@@ -98,3 +98,47 @@ def test_a_first_date_that_only_controls_happen_to_have_is_no_baseline(n_dates):
     dates = np.arange(48) * n_dates // 48
     data["month"] = np.append(dates[dates == 0], np.roll(dates[dates > 0], 11))
     assert not said(data, model=STRATA)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("post", ["Pre-intervention", "Post-intervention"]),
+        ("wave", ["0. Baseline", "1. Endline"]),
+        ("wave", ["Baseline 2018", "6 months post-baseline"]),
+    ],
+)
+def test_a_baseline_is_known_by_a_word_of_its_label(name, labels):
+    long = panel(trial(60), labels, name)
+    assert f"{labels[0]!r} look like a baseline" in said(long, PLAIN + " + cluster(id)")
+
+
+def test_a_dummy_for_each_round_is_no_measurement():
+    long = panel(trial(60), (0, 1), "post").eval("pre = 1 - post")
+    assert "look like a baseline" in said(long, PLAIN + " + cluster(id)")
+
+
+def test_a_flag_for_an_interview_is_no_round():
+    data = panel(trial(30), range(20), "member")
+    data["endline"] = 1 * (np.random.default_rng(0).random(len(data)) < 0.85)
+    assert not said(data, PLAIN + " + cluster(id)")
+
+
+def test_an_arm_inside_another_is_named_and_take_up_is_not():
+    data = trial(40, (0, 1, 2)).eval("plus = 1 * (t == 2)").eval("t = 1 * (t > 0)")
+    assert "a further arm" in said(data, "y ~ t + plus + block(b)")
+    data["plus"] = data.t * (data.x > 0)
+    assert "a further arm" not in said(data, "y ~ t + plus + block(b)")
+
+
+def test_a_treatment_that_is_split_by_a_trait_points_to_by():
+    data = trial(10, (0, 1) * 30).eval("female = 1 * (x > 0)")
+    data = data.eval("treat_f = t * female").eval("treat_m = t - treat_f")
+    text = said(data, "y ~ treat_f + treat_m + female + block(b)", STRATA)
+    assert "results.by('female')" in text and "remove it" not in text
+
+
+def test_dummies_for_randomized_villages_point_to_cluster():
+    data = panel(trial(4, (0, 1) * 6), range(20), "member")
+    text = said(data, "y ~ t + C(id) + block(b)", STRATA)
+    assert "cluster(id)" in text and "treatment=" not in text

@@ -30,7 +30,8 @@ def check_terms(names: list[str], pilot_names: pd.Index) -> None:
         raise DesignError(
             f"The pilot's results have no term {first_few(lacking)}; they have "
             f"{first_few(pilot_names)}. Give both fits the same treatment column and "
-            "control arm."
+            "control arm. In a statsmodels formula, write the column without C(), and "
+            "make text a pd.Categorical whose first category is the control."
         )
 
 
@@ -99,6 +100,32 @@ def check_regression(main: Target, pilot: Any) -> None:
             "terms, so its coefficient is arbitrary. If those are dummies for the "
             "clusters that were randomized, leave them out and cluster the errors."
         )
+    _check_weighting(experiment, pilot)
+
+
+def _check_weighting(experiment: Experiment, pilot: Any) -> None:
+    """Warn of a regression that counts each row once, where the main fit does not."""
+    weights = getattr(pilot.model, "weights", None)
+    if weights is not None and np.ptp(weights) > 0:
+        return
+    groups = _error_groups(pilot, len(pilot.model.endog))
+    size, units = experiment.units.size, experiment.units
+    if experiment.cluster_name and experiment.estimand == "equal-weighted":
+        differs = any(np.ptp(np.bincount(codes)) > 0 for codes in groups)
+        weighted = "counts each cluster once"
+    else:
+        seen = units.n_rows > 0
+        differs = size is not None and bool(np.ptp(size[seen] / units.n_rows[seen]))
+        weighted = "weights clusters by size="
+    if experiment.sampling_weights is not None and not experiment.weights_undo_shares:
+        differs, weighted = True, "has weights="
+    if differs:
+        warn(
+            f"The main fit {weighted}, and the pilot's regression counts each row "
+            "once, so they estimate different averages if the effect varies. Fit the "
+            "pilot with an mtdesign model and the same options.",
+            InferenceWarning,
+        )
 
 
 def _effect_columns(main: Target, pilot: Any) -> tuple[list[str], Floats]:
@@ -155,14 +182,17 @@ def _check_interactions(
     One with a centred covariate leaves them the average effects (Lin 2013).
     """
     values = others.to_numpy(dtype=float)
+    stems = [str(name).partition("[")[0] for name in others.columns]
     for place, name in enumerate(map(str, others.columns)):
         column = values[:, place]
         is_product = ":" in name or "*" in name
         if is_product and _mentions(name, treatment):
             is_suspect = True
         else:
-            # A product may also be stored as a column; a category's dummy is none.
+            # A product may also be stored, as numbers or as no and yes.
+            stem = name.partition("[")[0]
             is_category = name.endswith("]") and not is_product
+            is_category &= stems.count(stem) > 1 or _mentions(stem, treatment)
             is_suspect = not is_category and _depends_on_arm(column, dummies, values)
         if is_suspect and not _is_centred_product(column, dummies, values):
             raise DesignError(
@@ -195,7 +225,7 @@ def _depends_on_arm(column: Floats, dummies: Bools, covariates: Floats) -> bool:
         chance = _log_choose(n_alike, n_side) - _log_choose(len(column), n_side)
         if chance < np.log(_SLIGHT_CHANCE):
             return True
-    for rows in dummies.T:
+    for rows in (*dummies.T, ~is_treated):
         if np.count_nonzero(column) > 1 and not column[~rows].any():
             agrees = covariates == column[:, None]
             return bool((agrees[rows].all(axis=0) & ~agrees.all(axis=0)).any())

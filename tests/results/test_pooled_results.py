@@ -170,3 +170,25 @@ def test_relative_effects_are_pooled_only_if_their_intervals_are_bounded():
         main.pool(unclear)
     with pytest.raises(mt.DesignError, match=r"In the main experiment, .* no bounded"):
         unclear.pool(main)
+
+
+@pytest.mark.parametrize("term", ["as_flag", "took", "among_controls"])
+def test_products_and_take_up_are_refused_however_they_are_stored(term):
+    data = experiment([(1, 1)] * 60, seed=2).eval("female = 1 * (g == 'f')")
+    data["as_flag"] = (data.arm == 1) & (data.female == 1)
+    data["took"] = data.took.map({0: "no", 1: "yes"})
+    data["among_controls"] = (1 - data.arm) * data.female
+    with pytest.raises(mt.DesignError, match="interaction with the treatment"):
+        MAIN.pool(smf.ols(f"y ~ arm + female + {term}", data).fit())
+
+
+@pytest.mark.parametrize(
+    ("size", "estimand"), [("", "equal-weighted"), (", size=size", "size-weighted")]
+)
+def test_a_regression_on_rows_is_not_of_the_main_fits_estimand(size, estimand):
+    data, rows = (experiment([(1, 1)] * 40, seed, members=6) for seed in (3, 4))
+    formula = f"{PLAIN} + cluster(cluster{size})"
+    main = fit(data, formula, "exact-small", estimand=estimand)
+    pilot = smf.ols("y ~ arm", rows).fit("pinv", "cluster", {"groups": rows.cluster})
+    with pytest.warns(mt.InferenceWarning, match="different averages"):
+        main.pool(pilot)

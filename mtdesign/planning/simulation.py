@@ -191,6 +191,17 @@ def _find_truth(
     study: Study, stated: Floats | None, chunks: list[range], executor: Executor | None
 ) -> Truth:
     source = study.population
+    estimands = {
+        (p.options.get("estimand", "size-weighted"), p.options.get("weights"))
+        for p in study.procedures.values()
+    }
+    if stated is not None and len(estimands) > 1:
+        warn(
+            "truth= is one effect, and the procedures differ in estimand or weights. "
+            "If the effect varies, bias and coverage are wrong for some of them: "
+            "simulate each with its own truth=.",
+            InferenceWarning,
+        )
     if stated is not None and source.takeup is None:
         return Truth(source, None, stated)
     if isinstance(source.source, pd.DataFrame):

@@ -133,3 +133,26 @@ def test_take_up_with_losses():
 def test_refusals(options, message):
     with pytest.raises(mt.MtdesignError, match=message):
         run(UNITS, **options)
+
+
+def test_one_stated_truth_for_two_estimands_warns():
+    def villages(rng):
+        village = np.arange(80) // 2
+        size, y = rng.integers(5, 50, 40)[village], rng.normal(size=80)
+        return pd.DataFrame({"v": village, "n": size, "y0": y, "y1": y + size / 10})
+
+    with pytest.warns(mt.InferenceWarning, match="differ in estimand"):
+        mt.simulate(
+            villages,
+            {"pairs": mt.Scheme("matched", "n")},
+            {"c": "y0", "t": "y1"},
+            cluster="v",
+            cluster_size="n",
+            truth={"c": 0, "t": 3.325},
+            procedures={
+                "size": {"method": "exact-small"},
+                "equal": {"method": "exact-small", "estimand": "equal-weighted"},
+            },
+            n_simulations=2,
+            rng=0,
+        )

@@ -16,7 +16,7 @@ from mtdesign.blocking.allow_list import refusal
 from mtdesign.blocking.baseline import Columns
 from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.data.tables.frames import as_frame, empty_rows, get_column
-from mtdesign.design.added_columns import beside
+from mtdesign.design.added_columns import beside, is_edited
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan, describe
@@ -150,7 +150,14 @@ class Design:
         self._contents.check_probabilities()
         record = self._contents.record
         frame = _without_blank_rows(as_frame(baseline, "baseline"), record)
-        return verification.verify(self._assignment, record, frame, blocks, progress)
+        report = verification.verify(self._assignment, record, frame, blocks, progress)
+        if not is_edited(self._assignment, self.frame):
+            return report
+        note = (
+            "design.frame was edited after the draw. This report is on the draw; to "
+            "check that frame, pass it as the baseline."
+        )
+        return replace(report, notes=(*report.notes, note))
 
     def extend(
         self,
@@ -201,6 +208,7 @@ class Design:
         matchings = [d["matching"] for d in (*draws_of(record), make_record(added))]
         whole = with_blocking(batches.joined(earlier, added), matchings)
         batches.warn_of_new_strata(earlier, frame, plan)
+        batches.warn_of_moving_strata(whole)
         warn_of_flaws(whole)
         record = extended_record(record, added, whole)
         design = type(self)(Contents(whole, record, notes=self._contents.notes))

@@ -88,7 +88,9 @@ def _warn_of_case(assignment: Assignment, within: Any, is_new_row: Bools) -> Non
         spellings: dict[str, list[int]] = {}
         for place, level in enumerate(levels.tolist()):
             if isinstance(level, str):
-                spellings.setdefault(level.casefold(), []).append(place)
+                spellings.setdefault(" ".join(level.casefold().split()), []).append(
+                    place
+                )
         is_new = np.bincount(codes[is_new_row] + 1, minlength=len(levels) + 1)[1:] > 0
         clashes = [
             levels[place]
@@ -98,9 +100,10 @@ def _warn_of_case(assignment: Assignment, within: Any, is_new_row: Bools) -> Non
         ]
         if clashes:
             warn(
-                f"{show(name)} has labels that differ only in case, and the draw took "
-                f"them as different {plural}: {first_few(clashes, 6)}. If they are the "
-                "same, tidy them, for example with .str.lower(), and draw again.",
+                f"{show(name)} has labels that differ only in case or spacing, and the "
+                f"draw took them as different {plural}: {first_few(clashes, 6)}. If "
+                "they are the same, tidy them, for example with "
+                ".str.strip().str.lower(), and draw again.",
                 DesignWarning,
             )
 

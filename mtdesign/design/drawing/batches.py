@@ -1,5 +1,6 @@
 """A later batch of units, drawn by itself and added to the earlier ones."""
 
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtdesign._messages import collect_warnings, first_few, warn
+from mtdesign._messages import collect_warnings, first_few, show, warn
 from mtdesign._typing import Ints, Seed
 from mtdesign.blocking.allow_list import named_columns
 from mtdesign.blocking.baseline import read_groups
@@ -28,7 +29,7 @@ from mtdesign.design.draw_options import (
     installed_versions,
     read_seed,
 )
-from mtdesign.errors import DataError, DesignWarning, FormulaError
+from mtdesign.errors import DataError, DesignWarning, FormulaError, MtdesignError
 
 
 def batch_plan(earlier: Assignment, totals: Any, blocks: Any, rng: Seed) -> Plan:
@@ -164,6 +165,31 @@ def warn_of_new_strata(earlier: Assignment, frame: pd.DataFrame, plan: Plan) -> 
         )
 
 
+def warn_of_moving_strata(whole: Assignment) -> None:
+    """Warn if a row's stratum depends on the other rows, as with a median's cut."""
+    plan, frame = whole.plan, whole.baseline
+    if plan.within is None:
+        return
+    is_new = whole.batch[whole.unit] == whole.batch.max()
+
+    def labels(rows: pd.DataFrame) -> list[Any]:
+        strata = read_groups(rows, plan.within, "stratum", plan.trusted)
+        return list(map(label_text, strata.levels.take(strata.codes)))
+
+    with suppress(MtdesignError), collect_warnings():
+        if not named_columns(frame, plan.within)[1] or (
+            labels(frame[is_new]) == np.array(labels(frame))[is_new].tolist()
+        ):
+            return
+    warn(
+        f"within={show(plan.within)} depends on all the rows, and was computed on this "
+        "batch alone, so its strata mean something else than before. For the same "
+        "cut-offs in every batch, write them as numbers, or store the strata in a "
+        "column.",
+        DesignWarning,
+    )
+
+
 def joined(earlier: Assignment, added: Assignment) -> Assignment:
     """Put a batch after the earlier ones, continuing their block numbers."""
     block = np.where(added.block < 0, -1, added.block + len(earlier.counts))
@@ -224,7 +250,7 @@ def _of_one_type(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
         levels = old.cat.categories
         more = [level for level in _in_order(new) if level not in levels]
         old = old.cat.add_categories(more)
-        codes = old.cat.categories.get_indexer(new.astype(object))
+        codes = old.cat.categories.astype(object).get_indexer(new.astype(object))
         return old, pd.Series(
             pd.Categorical.from_codes(codes, dtype=old.dtype), new.index
         )

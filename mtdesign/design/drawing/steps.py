@@ -8,6 +8,7 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, first_few
 from mtdesign._typing import Floats, Ints
+from mtdesign.blocking.baseline import read_groups
 from mtdesign.blocking.blocking_result import Blocking, in_id_order, rows_of
 from mtdesign.blocking.constraints import read_constraints
 from mtdesign.blocking.forming import block_labels, block_points
@@ -136,6 +137,8 @@ def _ready_made(
         labels = get_column(roster.rows, plan.blocks)
     elif blocking is None:
         blocking = _match_again(roster, plan.blocks or {}, progress)
+        if blocking is None:
+            return replace(layout, block=np.full(len(roster.units), -1))
         labels = blocking.labels
     else:
         rows = rows_of(blocking, roster.frame)[roster.order]
@@ -161,7 +164,10 @@ def _ready_made(
     return replace(layout, block=block, blocking=blocking)
 
 
-def _match_again(roster: Roster, described: dict[str, Any], progress: bool) -> Blocking:
+def _match_again(
+    roster: Roster, described: dict[str, Any], progress: bool
+) -> Blocking | None:
+    """Repeat a call to match(). A later batch that is too small for it gives None."""
     options = dict(described)
     if options.pop("function", None) != "match":
         raise FormulaError(
@@ -173,6 +179,12 @@ def _match_again(roster: Roster, described: dict[str, Any], progress: bool) -> B
             f"blocks= describes a call to match(), which has no {first_few(unknown)}."
         )
     options = _MATCH_DEFAULTS | options
+    if roster.plan.batch and isinstance(options["size"], int):
+        strata = read_groups(
+            roster.rows, options["within"], "stratum", roster.plan.trusted
+        )
+        if np.bincount(strata.codes).max() < options["size"]:
+            return None
     return match_by_options(roster.rows, options, progress, roster.plan.trusted)
 
 

@@ -22,7 +22,7 @@ from mtdesign.design.drawing.conforming import conformed
 from mtdesign.design.drawing.steps import draw
 from mtdesign.design.records import digests
 from mtdesign.design.records.audit import has_same_probabilities
-from mtdesign.design.records.record import draws_of, plans_of
+from mtdesign.design.records.record import draws_of, plans_of, understood
 from mtdesign.design.records.restoring import as_stored
 from mtdesign.design.records.typed_csv import as_saved
 from mtdesign.errors import FormulaError, MtdesignError
@@ -89,6 +89,9 @@ def verify(
     own_row = assignment.id_order[np.argsort(id_order(baseline, id))]
 
     parts = [_compare_stated(assignment, frame, own_row)]
+    if len(plans) > 1 and not _states_first_batch(record, plans[0]):
+        note = "The record's own seed or options are not those of its first batch."
+        parts.append(Verification(True, True, False, (note,)))
     for plan, drawn, blocking in zip(plans, draws_of(record), blockings, strict=True):
         inside = assignment.batch[assignment.unit[own_row]] == plan.batch
         plan = replace(plan, allocation=assignment.plan.allocation)
@@ -123,6 +126,18 @@ def verify(
         _joint({part.assignment for part in parts}),
         tuple(note for part in parts for note in part.notes),
     )
+
+
+def _states_first_batch(record: Mapping[str, Any], first: Plan) -> bool:
+    """Whether an extended record's top entries, which no draw reads, are true."""
+    with suppress(MtdesignError), understood("The record"):
+        stated = plans_of({**record, "batches": None}, first.trusted)[0]
+        # A record of format 1 has no category orders, which extending it adds.
+        ours, theirs = (
+            plan.options() | {"categories": None} for plan in (stated, first)
+        )
+        return stated.seed == first.seed and ours == theirs
+    return False
 
 
 def _joint(verdicts: set[bool | None]) -> bool | None:

@@ -123,3 +123,55 @@ def test_own_block_labels_go_on():
 def test_errors(kind, rows, options, message):
     with pytest.raises(mt.MtdesignError, match=message):
         drawn(kind).extend(rows, **options)
+
+
+BASE = mt.datasets.baseline(120)
+
+
+def first_half(data=BASE, **options):
+    return mt.randomize(data[:60], ["c", "t"], id="firm", rng=1, **options)
+
+
+@pytest.mark.parametrize("entry", ["seed", "options"])
+def test_the_top_of_an_extended_record_is_audited(entry):
+    design = first_half(match_on="income").extend(BASE[60:], rng=2)
+    record = design.record
+    record[entry] = 7 if entry == "seed" else record[entry] | {"match_on": "age"}
+    assert design.verify(BASE)
+    assert not mt.Design.from_record(design.frame, record).verify(BASE)
+
+
+def test_strata_that_move_with_the_batch_warn():
+    richer = BASE[60:].nlargest(24, "income")
+    with pytest.warns(mt.DesignWarning, match="computed on this batch alone"):
+        first_half(within="I(income < income.median())").extend(richer, rng=2)
+    cut = BASE.income.median()
+    quiet = quietly(first_half, within=f"I(income < {cut})")
+    assert quiet.extend(richer, rng=2).frame.shape[0] == 84
+
+
+def test_one_row_extends_a_design_of_ready_made_blocks():
+    design = first_half(blocks=mt.match(BASE[:60], "income"))
+    whole = quietly(design.extend, BASE[60:61], rng=2)
+    assert whole.frame.block.isna().sum() == 1 and whole.verify(BASE[:61])
+
+
+def test_batches_may_have_their_own_intervals(tmp_path):
+    old, new = (p.assign(third=pd.qcut(p.income, 3)) for p in (BASE[:60], BASE[60:]))
+    whole = first_half(old, match_on="income").extend(new, rng=2)
+    assert whole.frame.third.tolist() == [*old.third, *new.third]
+    whole.save(tmp_path / "design.zip")
+    assert mt.load_design(tmp_path / "design.zip").frame.equals(whole.frame)
+
+
+def test_labels_that_differ_in_case_and_spacing_warn():
+    data = BASE.assign(site=["North", "north "] * 60)
+    with pytest.warns(mt.DesignWarning, match="case or spacing"):
+        first_half(data, within="site")
+
+
+def test_verify_notes_an_edit_of_the_designs_own_frame():
+    design = first_half(match_on="income")
+    assert not design.verify(BASE[:60]).notes
+    design.frame["arm"] = design.frame["arm"].array[::-1]
+    assert "edited after the draw" in design.verify(BASE[:60]).notes[0]

@@ -3,10 +3,7 @@
 from mtdesign import datasets
 from mtdesign._version import __version__
 from mtdesign.blocking.blocking_result import Blocking
-from mtdesign.blocking.loss import blocking_loss
-from mtdesign.blocking.match import match
-from mtdesign.blocking.minimax.best_blocks import MinimaxBlocking, match_minimax
-from mtdesign.blocking.minimax.function_classes import (
+from mtdesign.blocking.function_classes import (
     BoundedLinear,
     Convex,
     Lipschitz,
@@ -14,11 +11,16 @@ from mtdesign.blocking.minimax.function_classes import (
     Monotone,
     Vertices,
 )
-from mtdesign.blocking.minimax.given_blocks import MinimaxAllocation, minimax_allocation
-from mtdesign.blocking.pilot import match_from_pilot
+from mtdesign.blocking.match import match
+from mtdesign.blocking.minimax import (
+    MinimaxAllocation,
+    MinimaxBlocking,
+    match_minimax,
+    minimax_allocation,
+)
+from mtdesign.blocking.pilot import blocking_loss, match_from_pilot
 from mtdesign.data.summary_index import summary_index
-from mtdesign.design.design import Design, load_design
-from mtdesign.design.randomize import randomize
+from mtdesign.design.design import Design, load_design, randomize
 from mtdesign.errors import (
     AttritionWarning,
     DataError,
@@ -29,10 +31,12 @@ from mtdesign.errors import (
     MtdesignError,
     MtdesignWarning,
 )
-from mtdesign.models.cluster_pairs import ClusterPairsModel
-from mtdesign.models.factorial import FactorialBlocked
-from mtdesign.models.stratified import StratifiedModel
-from mtdesign.models.tuples import MatchedTuplesModel
+from mtdesign.models.classes import (
+    ClusterPairsModel,
+    FactorialBlocked,
+    MatchedTuplesModel,
+    StratifiedModel,
+)
 from mtdesign.planning.power import PowerResult, solve_power
 from mtdesign.planning.schemes import Scheme
 from mtdesign.planning.simulation import simulate

@@ -14,8 +14,7 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import MISSING_POLICIES, Features, read_features
 from mtdesign.data.formulas.parsing import Term, parse_terms
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
-from mtdesign.data.tables.labels import Labels, combine, ordered_labels
-from mtdesign.data.tables.lookup import numbers_by_name
+from mtdesign.data.tables.labels import Labels, combine, numbers_by_name, ordered_labels
 from mtdesign.errors import DataError, FormulaError
 from mtdesign.matching.metrics import METRICS, embed
 

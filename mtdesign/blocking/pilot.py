@@ -1,5 +1,6 @@
 """Blocks chosen with a pilot experiment (Bai 2020, section 2.4)."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -17,20 +18,145 @@ from mtdesign._messages import (
     show,
     warn,
 )
-from mtdesign._typing import Floats, Ints
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.blocking.baseline import Columns, csv_digest, read_groups
 from mtdesign.blocking.blocking_result import Blocking, formed, reordered
-from mtdesign.blocking.forming import block_points
-from mtdesign.blocking.learners import expected_outcomes
-from mtdesign.blocking.pilot_covariates import shared_covariates
+from mtdesign.blocking.match import block_points
 from mtdesign.blocking.shares import by_label, fraction_counts
 from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.parsing import parse_formula, term_name
+from mtdesign.data.formulas.parsing import Term, parse_formula, term_name
 from mtdesign.data.reading.treatment import read_arms
-from mtdesign.data.tables.frames import as_frame, name_rows
-from mtdesign.data.tables.labels import Labels
-from mtdesign.errors import AttritionWarning, DesignError, FormulaError
-from mtdesign.estimation.sums import independent_columns
+from mtdesign.data.tables.frames import as_frame, get_column, name_rows
+from mtdesign.data.tables.labels import Labels, ordered_labels
+from mtdesign.data.tables.values import as_numbers, is_categorical, plain_column
+from mtdesign.errors import AttritionWarning, DataError, DesignError, FormulaError
+from mtdesign.estimation.cells import independent_columns
+
+# One arm's expected outcomes, from a learner of the user's.
+
+
+def expected_outcomes(
+    learner: Any,
+    covariates: Floats,
+    outcome: Floats,
+    new: Floats,
+    names: list[str],
+    arm: str,
+) -> Floats:
+    """Fit a copy of the learner to one arm of the pilot, and predict for `new`."""
+    predicts = hasattr(learner, "predict") or hasattr(learner, "predict_proba")
+    if isinstance(learner, type) or not (hasattr(learner, "fit") and predicts):
+        raise FormulaError(
+            "learner must be an object with fit(X, y) and predict(X), as in Ridge()."
+        )
+    if len(outcome) < 2:
+        raise DesignError(
+            f"The pilot is too small: arm {arm} has {count(len(outcome), 'unit')}."
+        )
+    if hasattr(learner, "predict_proba") and np.ptp(outcome) == 0:
+        # Most classifiers refuse a single class, whose probability is one.
+        return np.full(len(new), outcome[0])
+    arrays = [values.copy("K") for values in (covariates, new)]
+    frames = [pd.DataFrame(x.copy("K"), columns=names, copy=False) for x in arrays]
+    failures = []
+    # Some learners index X as an array, and some refuse names with brackets.
+    for given in (frames, arrays):
+        try:
+            return _fit_and_predict(learner, outcome, *given)
+        except FormulaError:
+            raise
+        except Exception as error:
+            failures.append(error)
+    raise DataError(
+        f"The learner failed in the pilot's arm {arm}, on {count(len(outcome), 'row')} "
+        f"of the numeric columns {first_few(names, 12)}. "
+        f"{type(failures[0]).__name__}: {failures[0]}"
+    ) from failures[0]
+
+
+def _fit_and_predict(learner: Any, outcome: Floats, known: Any, new: Any) -> Floats:
+    fitted = copy.deepcopy(learner)
+    fitted.fit(known, outcome.copy())
+    if hasattr(fitted, "predict_proba"):
+        predictions = _mean_of_classes(fitted, outcome, new)
+    elif hasattr(fitted, "classes_"):
+        raise FormulaError(
+            f"{type(learner).__name__} is a classifier without predict_proba, and its "
+            "class labels would tie most units. Use one that gives probabilities, such "
+            "as LogisticRegression(), or a regressor."
+        )
+    else:
+        predictions = np.asarray(fitted.predict(new), dtype=float)
+    if predictions.size != len(new) or not np.isfinite(predictions).all():
+        raise DataError("The learner must predict one finite number for each unit.")
+    return predictions.ravel()
+
+
+def _mean_of_classes(fitted: Any, outcome: Floats, new: Any) -> Floats:
+    """Weight the outcome's values by their probabilities."""
+    classes = np.asarray(getattr(fitted, "classes_", np.unique(outcome)), dtype=float)
+    chances = np.asarray(fitted.predict_proba(new), dtype=float).reshape(len(new), -1)
+    if chances.shape[1] == 1 and len(classes) == 2:
+        chances = np.hstack([1 - chances, chances])
+    return np.einsum("nc,c->n", chances, classes)
+
+
+# The pilot's and the main sample's covariates, coded alike.
+
+
+def shared_covariates(
+    pilot: Evaluator, usable: Bools, frame: pd.DataFrame, terms: list[Term]
+) -> tuple[Floats, Floats, list[str]]:
+    """Build both samples' columns together, so that transforms and codings agree."""
+    main, n_pilot = Evaluator(frame), int(usable.sum())
+    codes = list(dict.fromkeys(code for term in terms for code in term))
+    columns: dict[Any, Any] = {}
+    for code in codes:
+        for name, gap in main.missing(code):
+            if gap.any():
+                raise DataError(
+                    f"The covariate {show(name)} is missing in the main sample's "
+                    f"{name_rows(frame, gap)}. Fill it in, or leave it out."
+                )
+        for name, wrapped in main.inputs(code).items():
+            parts = get_column(pilot.frame, name)[usable], get_column(frame, name)
+            if not wrapped and main.plain_name(code) is None:
+                columns[name] = _as_given(*parts)
+            elif name not in columns:
+                columns[name] = _converted(*parts, wrapped)
+    both = Evaluator(pd.DataFrame(columns))
+    for code in codes:
+        if (levels := both.categories(code)) is not None:
+            _refuse_unseen(code, levels[:n_pilot], levels[n_pilot:])
+    values, names = both.matrix(terms, None)
+    # A column that the formula had to quote keeps its own name.
+    plain = {code: str(main.plain_name(code) or code) for code in codes}
+    return values[:n_pilot], values[n_pilot:], [plain.get(n, n) for _, n in names]
+
+
+def _as_given(before: pd.Series, after: pd.Series) -> pd.Series:
+    """Stack what an expression reads, which must see the caller's own values."""
+    if is_categorical(before) and is_categorical(after):
+        levels = before.cat.categories.union(after.cat.categories, sort=False)
+        before, after = (part.cat.set_categories(levels) for part in (before, after))
+    return pd.concat([before, after], ignore_index=True)
+
+
+def _converted(before: pd.Series, after: pd.Series, as_category: bool) -> Any:
+    before, after = (plain_column(part, as_category) for part in (before, after))
+    if is_categorical(before) or is_categorical(after):
+        return pd.Categorical([*before, *after])
+    return np.concatenate([before, after])
+
+
+def _refuse_unseen(code: str, before: np.ndarray, after: np.ndarray) -> None:
+    if unseen := sorted(set(after) - set(before), key=str):
+        raise DataError(
+            f"The main sample has categories of {show(code)} that the pilot lacks: "
+            f"{first_few(unseen)}. Merge categories, or leave the covariate out and "
+            "match within= it."
+        )
+
 
 # A treated fraction that needs larger blocks than this is likely a rounded one.
 _LARGE_BLOCK = 10
@@ -339,3 +465,55 @@ def _fewest_dimensions(points: Floats) -> Floats:
     )
     rank = max(int((singular > 1e-12 * singular[0]).sum()), 1)
     return np.einsum("np,qp->nq", points, axes[:rank])
+
+
+# The score of any blocking against a known index.
+
+
+def blocking_loss(blocks: Any, index: Any) -> float:
+    """Return the part of the estimator's variance that the blocks control.
+
+    Over blocks of size n, this is the sum of (g_i - g_j)^2 / (n - 1) over all two
+    members. With half of each block treated it is N^2 times the variance that
+    assignment adds, for N units.
+
+    Parameters
+    ----------
+    blocks : Blocking or array_like
+        Each unit's block. Units without one are skipped.
+    index : array_like
+        Each unit's expected outcome if treated plus that if untreated, g.
+
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    Bai (2020), equation (2.47).
+    """
+    labels = blocks.labels if isinstance(blocks, Blocking) else pd.Series(blocks)
+    has_index = isinstance(blocks, Blocking | pd.Series) and isinstance(
+        index, pd.Series
+    )
+    if has_index and not labels.index.equals(index.index):
+        if not index.index.is_unique:
+            raise DataError("index has other rows than the blocks. Align the two.")
+        index = index.reindex(labels.index)
+    if np.shape(index) != (len(labels),):
+        raise DataError(
+            f"index must give one number for each of {len(labels):,} units."
+        )
+    codes = ordered_labels(labels).codes
+    values = as_numbers(pd.Series(index), "index")[codes >= 0]
+    if np.isnan(values).any():
+        rows = labels.index[codes >= 0][np.isnan(values)]
+        raise DataError(f"index is missing in rows {first_few(rows)}. Fill it in.")
+    codes = codes[codes >= 0]
+    sizes = np.bincount(codes)
+    if len(sizes) == 0 or sizes.min() < 2:
+        raise DesignError(
+            "The loss needs blocks of at least two units. Merge the single ones."
+        )
+    deviations = values - (np.bincount(codes, values) / sizes)[codes]
+    return float(np.bincount(codes, deviations**2) @ (sizes / (sizes - 1)))

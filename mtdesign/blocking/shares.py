@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from mtdesign._messages import first_few
-from mtdesign.data.tables.labels import label_text
-from mtdesign.data.tables.lookup import find_level
+from mtdesign.data.tables.labels import find_level, label_text
 from mtdesign.errors import DesignError
 
 _LARGEST_DENOMINATOR = 1000

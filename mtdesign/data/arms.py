@@ -17,8 +17,13 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.expressions import Categorized
 from mtdesign.data.formulas.parsing import Term, parse_expression
 from mtdesign.data.tables.frames import name_rows
-from mtdesign.data.tables.labels import Labels, as_text, label_text, ordered_labels
-from mtdesign.data.tables.lookup import find_level
+from mtdesign.data.tables.labels import (
+    Labels,
+    as_text,
+    find_level,
+    label_text,
+    ordered_labels,
+)
 from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,

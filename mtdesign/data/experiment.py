@@ -1,14 +1,182 @@
-"""The validated experiment that every model is fitted to."""
+"""The checked experiment that models are fitted to: its options, units and values."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from mtdesign._messages import check_choice
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms
-from mtdesign.data.options import Options
-from mtdesign.data.units import Units
+from mtdesign.data.tables.values import one_row_each
+
+# The options that stand beside a model's formula, each declared once.
+
+CHOICES = {
+    "missing": ("drop", "drop-block", "raise"),
+    "incomplete": ("auto", "lost", "drop", "raise"),
+    "estimand": ("size-weighted", "equal-weighted"),
+    "adjustment": ("residuals", "totals"),
+    "estimator": ("saturated", "fixed-effects"),
+    "slopes": ("auto", "cell", "arm", "common"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about how to read and fit the data.
+
+    `factorial` and `stratified` come from the model's class. `is_drawn` says that
+    `randomize` made the design, so that nothing need be guessed about it.
+    """
+
+    treatment: str | Sequence[str] | None = None
+    control: Any = None
+    factors: Sequence[str] | None = None
+    missing: str = "drop"
+    incomplete: str = "auto"
+    match_on: str | Sequence[str] | None = None
+    estimand: str = "size-weighted"
+    adjustment: str = "residuals"
+    estimator: str = "saturated"
+    slopes: str = "auto"
+    takeup: str | None = None
+    weights: str | None = None
+    factorial: bool = False
+    stratified: bool = False
+    is_drawn: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the options out of all the arguments of a call."""
+        names = [field.name for field in fields(cls) if field.name in arguments]
+        return cls(**{name: arguments[name] for name in names})
+
+
+# What was randomized, rows or clusters, in the one order that the design gives.
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Units sorted by arm and then by block. A lost one keeps its place.
+
+    Attributes
+    ----------
+    counts
+        (arms, blocks).
+    rows
+        The positions in the frame of these units' rows, sorted by unit.
+    of_row
+        Each of those rows' unit; None if every unit has exactly one.
+    clusters
+        Each unit's code among the clusters, -1 if it has no row at all; None if rows
+        were randomized.
+    size
+        Each cluster's stated size, if there is one; NaN where it is unknown.
+    outside
+        If `subset=` chose a subgroup, the units outside it. They have no row.
+    """
+
+    counts: Ints
+    block_labels: pd.Index
+    rows: Ints
+    of_row: Ints | None = None
+    clusters: Ints | None = None
+    size: Floats | None = None
+    outside: Bools | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows) if self.of_row is None else int(self.counts.sum())
+
+    @cached_property
+    def arm(self) -> Ints:
+        return np.repeat(np.arange(len(self.counts)), self.counts.sum(axis=1))
+
+    @cached_property
+    def block(self) -> Ints:
+        n_arms, n_blocks = self.counts.shape
+        blocks = np.tile(np.arange(n_blocks), n_arms)
+        singles = len(self) == len(blocks) and self.counts.all()
+        return blocks if singles else np.repeat(blocks, self.counts.ravel())
+
+    @cached_property
+    def n_rows(self) -> Ints:
+        """Each unit's number of rows."""
+        if self.of_row is None:
+            return np.broadcast_to(1, len(self))
+        return np.bincount(self.of_row, minlength=len(self))
+
+    @property
+    def absent(self) -> Bools:
+        """Mark the lost units that have no row."""
+        rowless = self.n_rows == 0
+        return rowless if self.outside is None else rowless & ~self.outside
+
+    def per_row(self, by_unit: np.ndarray) -> np.ndarray:
+        """Give each row its unit's value."""
+        return by_unit if self.of_row is None else by_unit[self.of_row]
+
+    def sums(self, by_row: Floats) -> Floats:
+        """Add up the last axis by unit."""
+        if self.of_row is None:
+            return by_row
+        sums = np.empty((*by_row.shape[:-1], len(self)))
+        for place in np.ndindex(by_row.shape[:-1]):
+            sums[place] = np.bincount(self.of_row, by_row[place], len(self))
+        return sums
+
+    def count(self, chosen: Bools) -> Ints:
+        """Count some of the units, as (arms, blocks)."""
+        cells = (self.arm * self.counts.shape[1] + self.block)[chosen]
+        return np.bincount(cells, minlength=self.counts.size).reshape(self.counts.shape)
+
+    def select(self, units: Bools, rows: Bools) -> "Units":
+        """Keep some units with some of their rows, and the blocks that remain."""
+        counts = self.count(units)
+        blocks = counts.any(axis=0)
+        of_row = self.per_row(np.cumsum(units) - 1)[rows]
+        one_each = np.array_equal(of_row, np.arange(counts.sum()))
+        return Units(
+            counts[:, blocks],
+            self.block_labels[blocks],
+            self.rows[rows],
+            None if one_each else of_row,
+            None if self.clusters is None else self.clusters[units],
+            None if self.size is None else self.size[units],
+            None if self.outside is None else self.outside[units],
+        )
+
+
+def stable_order(codes: Ints, n_codes: int) -> Ints:
+    """Sort codes by counting, which takes linear time."""
+    n = len(codes)
+    table = sparse.csc_array(
+        (np.ones(n, dtype=bool), codes, np.arange(n + 1)), shape=(n_codes, n)
+    )
+    return table.tocsr().indices.astype(np.intp, copy=False)
+
+
+def sort_into_cells(cell: Ints, shape: tuple[int, int]) -> tuple[Ints, Ints]:
+    """Return the order that sorts the units by cell, and each cell's count."""
+    n_cells = shape[0] * shape[1]
+    if len(cell) == n_cells:
+        # With one unit in each cell, its cell is its place.
+        order = one_row_each(cell, n_cells)
+        if order.min() >= 0:
+            return order, np.broadcast_to(1, shape)
+    counts = np.bincount(cell, minlength=n_cells).reshape(shape)
+    return stable_order(cell, n_cells), counts
+
+
+# The validated experiment that every model is fitted to.
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import pandas as pd
 from mtdesign._messages import check_choice, check_count, first_few, show, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.reading.subsets import is_mask, subset_mask
 from mtdesign.data.tables.frames import as_frame, get_column, name_rows
-from mtdesign.data.tables.lookup import find_level
-from mtdesign.data.tables.subset import is_mask, subset_mask
+from mtdesign.data.tables.labels import find_level
 from mtdesign.data.tables.values import as_numbers
 from mtdesign.errors import DataError, FormulaError
 

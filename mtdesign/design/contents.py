@@ -11,7 +11,7 @@ from mtdesign._messages import warn
 from mtdesign.blocking.allow_list import UntrustedFormulaError, allowed_terms
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.records.record import make_record
-from mtdesign.design.reports.baseline_balance import balance_table, numeric_columns
+from mtdesign.design.reports import balance_table, numeric_columns
 from mtdesign.errors import DesignWarning, MtdesignError
 
 _AS_SAVED = (

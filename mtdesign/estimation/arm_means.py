@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mtdesign._typing import Bools, Floats
-from mtdesign.estimation.cells import Cells
+from mtdesign.estimation.cells import Cells, ratio, sums_to_zero
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.scores import ArmScores, TermScores, stack, term_scores
-from mtdesign.estimation.small_sample import block_factors
-from mtdesign.estimation.sums import ratio, sums_to_zero
-from mtdesign.estimation.variance import Form, cell_factors, covariance
+from mtdesign.estimation.variance import Form, block_factors, cell_factors, covariance
 
 
 @dataclass(frozen=True, eq=False)

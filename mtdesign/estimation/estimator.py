@@ -8,15 +8,15 @@ import numpy as np
 from scipy import special
 
 from mtdesign._typing import Bools, Floats, Ints
-from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.scores import ArmScores, SharedError
-from mtdesign.estimation.small_sample import WorkingModel, covariate_charge
-from mtdesign.estimation.sums import (
+from mtdesign.estimation.cells import (
     RANK_TOLERANCE,
+    Cells,
     lengths_of,
     orthonormalizer,
     ratio,
 )
+from mtdesign.estimation.scores import ArmScores, SharedError
+from mtdesign.estimation.variance import WorkingModel, covariate_charge
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from mtdesign._typing import Bools, Floats
+from mtdesign.estimation.cells import (
+    Projection,
+    cross_products,
+    ratio,
+    symmetric_inverse,
+)
 from mtdesign.estimation.estimator import Estimator
-from mtdesign.estimation.projection import Projection
 from mtdesign.estimation.scores import ArmScores, SharedError
-from mtdesign.estimation.sums import cross_products, ratio, symmetric_inverse
 
 # Regressors arrive orthonormal, so only a redrawn assignment that happens to explain
 # one of them brings an eigenvalue near zero.

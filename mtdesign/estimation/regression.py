@@ -10,8 +10,7 @@ from scipy.linalg import block_diag
 
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.estimation.arm_means import ArmMeans
-from mtdesign.estimation.projection import Projection
-from mtdesign.estimation.sums import lengths_of, orthonormalizer, ratio
+from mtdesign.estimation.cells import Projection, lengths_of, orthonormalizer, ratio
 
 Dummies: TypeAlias = Literal["pooled", "fixed", "saturated"]
 Errors: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "block"]

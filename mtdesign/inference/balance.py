@@ -10,18 +10,16 @@ from scipy import special
 
 from mtdesign._messages import check_choice, count, first_few, warn
 from mtdesign._typing import Floats, Ints
-from mtdesign.data.assigned import as_assigned, assigned_units
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import read_features
 from mtdesign.data.formulas.parsing import parse_terms
+from mtdesign.data.samples import Weighting, as_assigned, assigned_units
 from mtdesign.data.tables.frames import find_column
 from mtdesign.data.tables.values import distinct_values
-from mtdesign.data.weighting import Weighting
 from mtdesign.errors import DataError
-from mtdesign.estimation.cells import Cells
-from mtdesign.estimation.omnibus import Omnibus, share_as_large
-from mtdesign.estimation.sums import lengths_of, ratio
+from mtdesign.estimation.cells import Cells, lengths_of, ratio
+from mtdesign.estimation.redrawn_statistics import Omnibus, share_as_large
 
 CLUSTER_SIZE = "cluster size"
 

@@ -8,18 +8,18 @@ from scipy import optimize, special
 
 from mtdesign._messages import check_probability, first_few, warn
 from mtdesign._typing import Bools, Floats
-from mtdesign.data.assigned import as_assigned
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.reading.attrition import HIDDEN_LOSSES, SHOW_LOSSES
+from mtdesign.data.samples import as_assigned
 from mtdesign.errors import AttritionWarning, DesignError
-from mtdesign.estimation.redraws.assignments import exchangeable_arms
-from mtdesign.estimation.sums import sums_to_zero
+from mtdesign.estimation.cells import sums_to_zero
+from mtdesign.estimation.redraws import exchangeable_arms
 from mtdesign.estimation.weighted_cdf import Distribution
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.estimands import Differences
+from mtdesign.inference.hypotheses import critical_value, two_sided_pvalues
 from mtdesign.inference.procedures import PROCEDURES
-from mtdesign.inference.tails import critical_value, two_sided_pvalues
 from mtdesign.inference.target import Target
 
 _COLUMNS = [

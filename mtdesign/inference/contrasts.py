@@ -11,7 +11,7 @@ import pandas as pd
 from mtdesign._messages import arm_text, first_few, show
 from mtdesign._typing import Floats
 from mtdesign.data.arms import Arms
-from mtdesign.data.tables.lookup import find_level
+from mtdesign.data.tables.labels import find_level
 from mtdesign.errors import DesignError, FormulaError
 
 

@@ -13,8 +13,8 @@ from mtdesign.data.experiment import Experiment
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text
 from mtdesign.errors import DesignError, InferenceWarning
-from mtdesign.estimation.sums import ratio
-from mtdesign.inference.estimands.differences import Differences
+from mtdesign.estimation.cells import ratio
+from mtdesign.inference.estimands import Differences
 from mtdesign.inference.target import Target
 
 _SAME_DATA = "Both fits are to the same data; pool() needs the pilot's own."

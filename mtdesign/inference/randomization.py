@@ -7,22 +7,20 @@ import numpy as np
 
 from mtdesign._typing import Floats, Ints, Seed
 from mtdesign.errors import DesignError, FormulaError
+from mtdesign.estimation.cells import ratio, sums_to_zero
 from mtdesign.estimation.estimator import Estimator
-from mtdesign.estimation.post_stratified import PostStratified
-from mtdesign.estimation.redraws.assignments import (
-    Redraws,
-    exchangeable_arms,
-    unit_effect,
+from mtdesign.estimation.redrawn_statistics import (
+    JointDraws,
+    NullDraws,
+    Problem,
+    draw_moments,
+    refit,
 )
-from mtdesign.estimation.redraws.inversion import JointDraws, NullDraws
-from mtdesign.estimation.redraws.moments import draw_moments
-from mtdesign.estimation.redraws.refit import Problem, refit
-from mtdesign.estimation.saturated import SaturatedAdjustment
-from mtdesign.estimation.sums import ratio, sums_to_zero
+from mtdesign.estimation.redraws import Redraws, exchangeable_arms, unit_effect
+from mtdesign.estimation.strata import PostStratified, SaturatedAdjustment
 from mtdesign.estimation.variance import Form
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.estimands.compliers import Compliers, first_stages, multiples
-from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.estimands import Compliers, Differences, first_stages, multiples
 from mtdesign.inference.procedures import PROCEDURES
 from mtdesign.inference.target import Target, is_unordered
 

@@ -9,12 +9,11 @@ from scipy import special
 
 from mtdesign._messages import show
 from mtdesign._typing import Floats
-from mtdesign.data.weighting import Weighting
+from mtdesign.data.samples import Weighting
 from mtdesign.errors import DataError
-from mtdesign.estimation.cells import Cells
+from mtdesign.estimation.cells import Cells, Projection
 from mtdesign.estimation.estimator import Estimator
-from mtdesign.estimation.post_stratified import SMALLEST_WEIGHTED_CELL, PostStratified
-from mtdesign.estimation.projection import Projection
+from mtdesign.estimation.strata import SMALLEST_WEIGHTED_CELL, PostStratified
 
 _LEVEL, _WARNING_LEVEL = 0.001, 0.025
 

@@ -1,5 +1,7 @@
-"""Pairs of points: the choice of method, and what to do short of a proof."""
+"""Optimal pairs: solve a sparse graph, and add the edges that its duals call for."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from math import inf
 
@@ -8,13 +10,216 @@ from scipy.spatial import KDTree
 
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Ints
-from mtdesign.matching import compiled, exact
-from mtdesign.matching.blossom.solver import Advance
-from mtdesign.matching.graph import lengths, sparse_solver
-from mtdesign.matching.line import sorted_blocks
+from mtdesign.matching import compiled
+from mtdesign.matching.blossom.solver import Advance, BlossomSolver, Duals
 from mtdesign.matching.metrics import total_distance
-from mtdesign.matching.partition import Partition, best_fitting, isolation
-from mtdesign.matching.partners.search import search_for
+from mtdesign.matching.partition import (
+    Partition,
+    best_fitting,
+    isolation,
+    sorted_blocks,
+)
+from mtdesign.matching.partners.kd_tree import Found, Question, merged
+from mtdesign.matching.partners.search import Search, search_for
+
+# The sparse graph on which pairs are first solved.
+
+_CHUNK_VALUES = 1 << 16
+
+
+def sparse_solver(points: Floats, n_neighbours: int, search: Search) -> BlossomSolver:
+    """Set up the graph of nearest neighbours, plus one perfect matching.
+
+    With an odd count, one more vertex lies at distance zero from all: its partner is
+    the point that fits worst.
+    """
+    n, tree = len(points), KDTree(points)
+    nearest = _nearest(tree, min(n_neighbours, n - 1), search)
+    edges = distinct_edges(
+        np.append(np.repeat(np.arange(n), nearest.shape[1]), tree.indices[: n - 1 : 2]),
+        np.append(nearest, tree.indices[1::2]),
+    )
+    weights = lengths(points, edges)
+    potentials = half_shortest(n, edges, weights)
+    if n % 2:
+        edges = np.vstack([edges, np.column_stack([np.arange(n), np.full(n, n)])])
+        weights = np.append(weights, np.zeros(n))
+        # Capping keeps a far outlier's distance out of the other potentials' rounding.
+        cap = np.sort(potentials)[-2]
+        potentials = np.append(np.minimum(potentials, cap), -cap)
+    return BlossomSolver(edges, weights, potentials)
+
+
+def distinct_edges(u: Ints, v: Ints) -> Ints:
+    """List each edge once, its lower end first, and drop the loops."""
+    low, high = np.minimum(u, v).astype(np.int64), np.maximum(u, v)
+    keys = np.sort((low << 32 | high)[low != high])
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+
+
+def lengths(points: Floats, edges: Ints) -> Floats:
+    """Return the distance between the two ends of each edge."""
+    step = max(_CHUNK_VALUES // points.shape[1], 1)
+    return np.concatenate(
+        [
+            np.linalg.norm(points[some[:, 0]] - points[some[:, 1]], axis=1)
+            for some in np.split(edges, range(step, len(edges), step))
+        ]
+    )
+
+
+def half_shortest(n: int, edges: Ints, weights: Floats) -> Floats:
+    """Return feasible potentials: half of each vertex's shortest edge."""
+    shortest = np.full(n, np.inf)
+    for ends in edges.T:
+        np.minimum.at(shortest, ends, weights)
+    return shortest / 2
+
+
+def _nearest(tree: KDTree, k: int, search: Search) -> Ints:
+    """Return a row for each point that holds it and its k nearest neighbours."""
+    n = tree.n
+    if n < k + 2 or not compiled.is_needed(n):
+        return tree.query(tree.data, k=k + 1)[1]
+    found = search(Question.nearest(n, k + 1))
+    nearest, distances = found.partner.reshape(n, -1), found.cost.reshape(n, -1)
+    nearest[:, k] = np.arange(n)
+    # SciPy's slower search settles a tie for the last place, whatever the size.
+    is_tied = distances[:, k - 1] >= distances[:, k] * (1 - 1e-9)
+    nearest[is_tied] = tree.query(tree.data[is_tied], k=k + 1)[1]
+    return nearest
+
+
+# Checking a sparse graph's duals against all pairs of points.
+
+# Vertices are taken in batches. One that violates more edges than this for each vertex
+# at fault is far from done, and gives only the worst edge of each.
+_FEW = 4
+
+
+def price(duals: Duals, search: Search, n_points: int) -> tuple[Ints, float]:
+    """Return edges of negative reduced cost, the worst first, and a lower bound.
+
+    The bound holds whether or not there are any: lowering each potential by its worst
+    violation makes the duals feasible.
+    """
+    n = len(duals.order)
+    tolerance = 1e-10 * abs(duals.objective) / n
+    found = _violations(duals, search, n_points, np.arange(n), _FEW + 1)
+    bound = duals.objective + float(found.cost[found.ranks() == 0].sum())
+    found = found.where(found.cost < -tolerance)
+    batch = np.arange(n) // max((1 << 16) // n, 16)
+    counts, allowance = _counts(found, batch)
+    # These rows may have more than was asked for, which could tip their batch over.
+    is_cut = (np.bincount(found.row, minlength=n) > _FEW) & (counts <= allowance)
+    if is_cut.any():
+        k = int(allowance[is_cut].max()) + 1
+        more = _violations(duals, search, n_points, np.flatnonzero(is_cut), k)
+        found = merged(
+            found.where(~is_cut[found.row]), more.where(more.cost < -tolerance)
+        )
+        counts, allowance = _counts(found, batch)
+    found = found.where((counts <= allowance)[found.row] | (found.ranks() == 0))
+    found = found.where(np.argsort(found.cost, kind="stable"))
+    return duals.order[np.column_stack([found.row, found.partner])], bound
+
+
+def _counts(found: Found, batch: Ints) -> tuple[Ints, Ints]:
+    """Return, by vertex, its batch's violations and how many would be few."""
+    total, at_fault = (
+        np.bincount(batch[rows], minlength=len(batch))[batch]
+        for rows in (found.row, found.row[found.ranks() == 0])
+    )
+    return total, _FEW * at_fault
+
+
+def _violations(
+    duals: Duals, search: Search, n_points: int, rows: Ints, k: int
+) -> Found:
+    """Find at least the k worst violations in these rows, as far as there are any."""
+    asked = np.zeros(len(duals.order), dtype=bool)
+    asked[rows] = True
+    if len(asked) == n_points:
+        return search(Question(duals, asked, k, True))
+    # The vertex that an odd count adds is nowhere, so the search goes without it.
+    spare, real = int(duals.order.argmax()), np.flatnonzero(duals.order < n_points)
+    shared = np.minimum.reduceat(
+        duals.shared[: real[-1] + 1], np.append(0, real[:-1] + 1)
+    )
+    without = replace(
+        duals, order=duals.order[real], potentials=duals.potentials[real], shared=shared
+    )
+    parts = [_spare_violations(duals, spare, real)]
+    if asked[real].any():
+        found = search(Question(without, asked[real], k, True))
+        parts.append(Found(real[found.row], real[found.partner], found.cost))
+    found = merged(*parts)
+    return found.where(asked[found.row])
+
+
+def _spare_violations(duals: Duals, spare: int, real: Ints) -> Found:
+    before = np.minimum.accumulate(duals.shared[spare:0:-1])[::-1]
+    after = np.minimum.accumulate(duals.shared[spare + 1 :])
+    row, partner = np.minimum(real, spare), np.maximum(real, spare)
+    cost = -duals.potentials[row] - duals.potentials[partner]
+    cost += 2 * np.append(before, after)
+    return Found(row, partner, cost).where(cost < 0)
+
+
+# Pairs with proof: solve a sparse graph, and add the edges that its duals call for.
+
+N_NEIGHBOURS = 10
+# A solve that scans more edges than this, or needs more rounds, is given up.
+MAX_WORK = 30_000_000
+MAX_ROUNDS = 60
+
+
+def rounds(
+    points: Floats, max_work: float, advance: Advance = int, n_free: int = 0
+) -> Iterator[tuple[BlossomSolver, float, bool]]:
+    """Yield the solver, a lower bound and whether it is a proof, round by round.
+
+    The last round is the proof, or else the one in which work ran out. The last few
+    pairs take most of the work, so the first round may leave `n_free` points unmatched,
+    and each later one far fewer.
+    """
+    search = search_for(points)
+    solver = sparse_solver(points, N_NEIGHBOURS, search)
+    while True:
+        is_solved = solver.solve(max_work, advance, n_free)
+        violated, bound = price(solver.duals(), search, len(points))
+        new = violated[solver.lacks(violated)]
+        is_proof = is_solved and not len(new)
+        yield solver, bound, is_proof
+        if is_proof or (not is_solved and solver.work > max_work):
+            return
+        solver.add_edges(new, lengths(points, new))
+        n_free //= 16
+
+
+def optimal_pairs(points: Floats, advance: Advance = int) -> tuple[Ints, float] | None:
+    """Return the pairs and a lower bound on the optimum, or None if work ran out."""
+    for solver, bound, is_proof in islice(
+        rounds(points, MAX_WORK, advance), MAX_ROUNDS
+    ):
+        if is_proof:
+            return real_pairs(solver, len(points)), bound
+    return None
+
+
+def real_pairs(solver: BlossomSolver, n_points: int) -> Ints:
+    """Return the solver's pairs, but for the one with the vertex of an odd count."""
+    pairs = solver.pairs()
+    return pairs[pairs[:, 1] < n_points]
+
+
+def unpaired(pairs: Ints, n_points: int) -> Ints:
+    """Return the points that are in no pair."""
+    return np.flatnonzero(np.bincount(pairs.ravel(), minlength=n_points) == 0)
+
+
+# Pairs of points: the choice of method, and what to do short of a proof.
 
 # Up to this many distinct points every release gives the same pairs.
 STABLE_LIMIT = 25_000
@@ -59,7 +264,7 @@ def _pair_duplicates(points: Floats) -> tuple[Ints, Ints]:
 
 
 def _pair_few(points: Floats, method: str, advance: Advance) -> Partition:
-    if method != "approximate" and (solved := exact.optimal_pairs(points, advance)):
+    if method != "approximate" and (solved := optimal_pairs(points, advance)):
         return Partition(*solved, "exact")
     return Partition(*_rough_pairs(points, advance), "approximate")
 
@@ -75,17 +280,17 @@ def _best_of_rounds(points: Floats, method: str, advance: Advance) -> Partition:
     """Go on to the proof, or keep the best pairs and bound of the rounds taken."""
     n = len(points)
     max_work = inf if method == "exact" else _MAX_WORK
-    rounds = islice(
-        exact.rounds(points, max_work, advance, n // _FIRST_FREE),
-        None if method == "exact" else exact.MAX_ROUNDS,
+    taken = islice(
+        rounds(points, max_work, advance, n // _FIRST_FREE),
+        None if method == "exact" else MAX_ROUNDS,
     )
     wants_proof = method == "exact" or (method == "auto" and n <= EXACT_LIMIT)
     best, least, bound = np.zeros((0, 2), dtype=int), inf, 0.0
-    for solver, new_bound, is_proof in rounds:
-        pairs = exact.real_pairs(solver, n)
+    for solver, new_bound, is_proof in taken:
+        pairs = real_pairs(solver, n)
         if is_proof:
             return Partition(pairs, new_bound, "exact")
-        if len(left := exact.unpaired(pairs, n)) > 1:
+        if len(left := unpaired(pairs, n)) > 1:
             pairs = np.vstack([pairs, left[_rough_pairs(points[left], advance)[0]]])
         if (total := float(lengths(points, pairs).sum())) < least:
             best, least = pairs, total
@@ -108,6 +313,6 @@ def _mend_longest(points: Floats, pairs: Ints) -> Ints:
     """Solve the longest pairs again: they join groups that a sparse graph does not."""
     longest = np.argsort(lengths(points, pairs), kind="stable")[-_LONGEST_PAIRS:]
     members = pairs[longest].ravel()
-    if solved := exact.optimal_pairs(points[members]):
+    if solved := optimal_pairs(points[members]):
         pairs[longest] = members[solved[0]]
     return pairs

@@ -8,21 +8,19 @@ import pandas as pd
 
 from mtdesign._messages import warn
 from mtdesign._typing import Seed
-from mtdesign.data.experiment import Experiment
+from mtdesign.data.experiment import Experiment, Options
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import Formula, all_effects, parse_formula
-from mtdesign.data.options import Options
+from mtdesign.data.reading.arrays import ArrayTable, array_formula
 from mtdesign.data.reading.build import build_experiment
-from mtdesign.data.reading.first_term import dummies_of_subset
-from mtdesign.data.reading.outsiders import Subset
-from mtdesign.data.tables.arrays import ArrayTable, array_formula
-from mtdesign.data.tables.frames import as_frame, subset_rows
+from mtdesign.data.reading.subsets import Subset, subset_rows
+from mtdesign.data.reading.treatment import dummies_of_subset
+from mtdesign.data.tables.frames import as_frame
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.cautions import model_cautions
 from mtdesign.inference.checks.table import design_cautions
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands.compliers import Compliers
-from mtdesign.inference.estimands.differences import Differences
+from mtdesign.inference.estimands import Compliers, Differences
 from mtdesign.inference.target import Target
 from mtdesign.results.balance_results import BalanceResults, run_balance
 from mtdesign.results.experiment_results import ExperimentResults, fit_and_warn

@@ -10,7 +10,7 @@ import numpy as np
 from mtdesign._messages import arm_text, show, warn
 from mtdesign._typing import Floats
 from mtdesign.data.arms import factor_signs
-from mtdesign.design.arm_counts import Allocation
+from mtdesign.design.draw_options import Allocation
 from mtdesign.errors import DesignError, FormulaError
 
 # Squares and ratios of numbers within these limits neither overflow nor vanish.

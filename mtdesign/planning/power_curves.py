@@ -14,7 +14,7 @@ from scipy import special
 
 from mtdesign._typing import Floats
 from mtdesign.inference.analysis import FEWEST_ORDERED_BLOCKS
-from mtdesign.inference.tails import critical_value
+from mtdesign.inference.hypotheses import critical_value
 from mtdesign.planning.assumptions import Assumptions
 
 # The variance of the outer gaps in a sorted normal sample, over their squared mean.

@@ -18,13 +18,11 @@ from mtdesign.blocking.baseline import (
 )
 from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.data.arms import factor_signs
-from mtdesign.data.tables.labels import Labels
-from mtdesign.data.tables.lookup import find_level
-from mtdesign.design.arm_counts import Allocation, read_allocation
+from mtdesign.data.tables.labels import Labels, find_level
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.draw_options import OPTIONS, read_plan
+from mtdesign.design.draw_options import OPTIONS, Allocation, read_allocation, read_plan
+from mtdesign.design.drawing.draw import draw
 from mtdesign.design.drawing.lottery import draw_within
-from mtdesign.design.drawing.steps import draw
 from mtdesign.errors import FormulaError
 from mtdesign.planning.assumptions import check_range
 

@@ -3,18 +3,21 @@
 import numpy as np
 
 from mtdesign._messages import arm_text, count
-from mtdesign.data.reading.composition import n_short_blocks
-from mtdesign.data.reading.row_log import EMPTY_ROW
-from mtdesign.data.weighting import Weighting
-from mtdesign.estimation.saturated import SaturatedAdjustment
-from mtdesign.inference import cautions, influence, procedures
+from mtdesign.data.reading.row_labels import EMPTY_ROW, n_short_blocks
+from mtdesign.data.samples import Weighting
+from mtdesign.estimation.strata import SaturatedAdjustment
+from mtdesign.inference import cautions, procedures
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.checks.table import design_cautions
-from mtdesign.inference.comparison import NOT_IDENTIFIED, errors_and_verdicts
-from mtdesign.inference.estimands.differences import Differences
-from mtdesign.inference.estimands.relative import Relative
+from mtdesign.inference.diagnostics import (
+    NOT_IDENTIFIED,
+    concentration_note,
+    errors_and_verdicts,
+    rare_events_note,
+)
+from mtdesign.inference.estimands import Differences, Relative
+from mtdesign.inference.procedures import OVER_REJECTS
 from mtdesign.inference.target import Target, is_unordered
-from mtdesign.inference.validity import OVER_REJECTS
 from mtdesign.reporting.render import Table, number, span
 
 # Bai, Liu, Shaikh and Tabord-Meehan (2023), section 5, draw the line here.
@@ -206,8 +209,8 @@ def warning_notes(target: Target, cov_type: str) -> list[str]:
     ]
     notes = [
         *(caution.text for caution in found),
-        influence.concentration_note(target),
-        influence.rare_events_note(target.analysis),
+        concentration_note(target),
+        rare_events_note(target.analysis),
     ]
     return [note for note in notes if note]
 

@@ -12,7 +12,7 @@ from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.balance import Balance, check_balance
 from mtdesign.inference.randomization import draw_seed
 from mtdesign.reporting import plots
-from mtdesign.reporting.balance_table import balance_table
+from mtdesign.reporting.paper_tables import balance_table
 from mtdesign.reporting.render import PaperTable
 
 if TYPE_CHECKING:

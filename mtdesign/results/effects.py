@@ -1,6 +1,7 @@
-"""Estimated effects with a covariance: what all results share."""
+"""Estimated effects with a covariance: what all results share, with or without data."""
 
 from abc import ABC, abstractmethod
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,19 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
 
 from mtdesign._typing import Floats
-from mtdesign.data.tables.lookup import find_level
+from mtdesign.data.tables.labels import find_level
 from mtdesign.errors import FormulaError
 from mtdesign.inference import hypotheses
-from mtdesign.inference.fieller import Fieller, interval_limits, nearest_null
-from mtdesign.inference.joint_choice import Restrictions
-from mtdesign.inference.joint_tests import JointBasis
-from mtdesign.inference.tails import critical_value, two_sided_pvalues
-from mtdesign.reporting.render import TextSummary
+from mtdesign.inference.hypotheses import (
+    JointBasis,
+    Restrictions,
+    critical_value,
+    two_sided_pvalues,
+)
+from mtdesign.inference.target import Fieller, interval_limits, nearest_null
+from mtdesign.reporting.render import TextSummary, effects_table
+
+# Estimated effects with a covariance: what all results share.
 
 
 class Effects(ResultsWrapper, ABC):
@@ -271,7 +277,7 @@ class Effects(ResultsWrapper, ABC):
             Save only the effects, their tests and the summary, with no unit's data.
             These results stay as they are.
         """
-        from mtdesign.results.saved import SavedResults
+        pass
 
         save_pickle(SavedResults(self) if remove_data else self, fname)
 
@@ -285,3 +291,49 @@ class Effects(ResultsWrapper, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+# Results without the data that they came from.
+
+_MODEL_FACTS = ("formula", "endog_names", "exog_names")
+_AGGREGATES = ("n_blocks", "arm_means", "losses", "pilot_weight")
+
+
+class SavedResults(Effects):
+    """What ``save(remove_data=True)`` stores: the effects, their tests and summary."""
+
+    def __init__(self, source: Effects) -> None:
+        model = SimpleNamespace(
+            **{n: getattr(source.model, n, None) for n in _MODEL_FACTS}
+        )
+        super().__init__(
+            model,
+            source.cov_type,
+            source._names,
+            source._estimates,
+            source._covariance,
+            source.df_resid,
+            source.nobs,
+        )
+        self._stored = source._basis, source._variance_df, source.summary()
+        self._stored_fieller = source._fieller
+        for name in _AGGREGATES:
+            if hasattr(source, name):
+                setattr(self, name, getattr(source, name))
+
+    @property
+    def _basis(self) -> JointBasis | None:
+        return self._stored[0]
+
+    @property
+    def _fieller(self) -> Fieller | None:
+        return self._stored_fieller
+
+    @property
+    def _variance_df(self) -> float:
+        return self._stored[1]
+
+    def summary(self, alpha: float = 0.05) -> TextSummary:
+        """Return the stored report, with intervals of coverage 1 - `alpha`."""
+        table = effects_table(self.summary_frame(alpha), alpha, self.use_t)
+        return self._stored[2].with_first_table(table)

@@ -10,26 +10,27 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, warn
 from mtdesign._typing import Seed
-from mtdesign.data.subgroups import read_subgroups
-from mtdesign.data.tables.lookup import find_level
+from mtdesign.data.samples import read_subgroups
+from mtdesign.data.tables.labels import find_level
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.bounds import lee_bounds
 from mtdesign.inference.cautions import fit_cautions, sample_cautions
-from mtdesign.inference.comparison import comparison
 from mtdesign.inference.contrasts import (
     Contrasts,
     conditional_contrasts,
     read_contrasts,
 )
-from mtdesign.inference.estimands.differences import Differences
-from mtdesign.inference.estimands.estimand import Estimand
-from mtdesign.inference.estimands.quantiles import Quantiles, read_levels
-from mtdesign.inference.estimands.relative import Relative
-from mtdesign.inference.fieller import Fieller
-from mtdesign.inference.influence import leave_one_out
-from mtdesign.inference.joint_tests import JointBasis, joint_basis
-from mtdesign.inference.target import Target
+from mtdesign.inference.diagnostics import comparison, leave_one_out
+from mtdesign.inference.estimands import (
+    Differences,
+    Estimand,
+    Quantiles,
+    Relative,
+    read_levels,
+)
+from mtdesign.inference.hypotheses import JointBasis, joint_basis
+from mtdesign.inference.target import Fieller, Target
 from mtdesign.reporting import fit_summary, plots
 from mtdesign.reporting.render import (
     Table,

@@ -18,13 +18,18 @@ from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
 from mtdesign.errors import DesignError, FormulaError, InferenceWarning
 from mtdesign.inference import hypotheses
-from mtdesign.inference.families.family import BY_DRAWS, METHODS, Family
-from mtdesign.inference.families.member import Member
-from mtdesign.inference.families.rows import standardizers, term_rows
-from mtdesign.inference.joint_choice import Restrictions
+from mtdesign.inference.families.family import (
+    BY_DRAWS,
+    METHODS,
+    Family,
+    standardizers,
+    term_rows,
+)
+from mtdesign.inference.families.pairing import Member
+from mtdesign.inference.hypotheses import Restrictions
 from mtdesign.inference.randomization import draw_seed
 from mtdesign.reporting import plots
-from mtdesign.reporting.family_table import axis_label, by_row_and_term, main_table
+from mtdesign.reporting.paper_tables import axis_label, by_row_and_term, main_table
 from mtdesign.reporting.render import PaperTable
 from mtdesign.results.experiment_results import ExperimentResults
 

@@ -8,7 +8,7 @@ import pandas as pd
 from mtdesign._messages import first_few
 from mtdesign.errors import DesignError
 from mtdesign.inference import pooling_checks
-from mtdesign.inference.tails import welch_df
+from mtdesign.inference.hypotheses import welch_df
 from mtdesign.inference.target import Target
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, effects_table, number

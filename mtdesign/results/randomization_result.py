@@ -15,9 +15,9 @@ from mtdesign._messages import (
 )
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Seed
-from mtdesign.data.tables.lookup import find_level, numbers_by_name
+from mtdesign.data.tables.labels import find_level, numbers_by_name
 from mtdesign.errors import DesignError, FormulaError, InferenceWarning
-from mtdesign.estimation.redraws.inversion import JointDraws
+from mtdesign.estimation.redrawn_statistics import JointDraws
 from mtdesign.inference.randomization import (
     Drawing,
     check_redrawable,

@@ -8,8 +8,8 @@ import pytest
 from scipy.spatial import HalfspaceIntersection
 
 import mtdesign as mt
-from mtdesign.matching.minimax import block_programs as minimax
-from mtdesign.matching.minimax.worst_case import DifferenceBounds, loss_directions
+from mtdesign.matching import worst_case
+from mtdesign.matching.worst_case import DifferenceBounds, loss_directions
 
 
 def stratifications(units, largest):
@@ -172,7 +172,7 @@ def test_model_mm_goes_into_randomize():
 
 @pytest.mark.slow
 def test_an_unfinished_search_reports_its_gap(monkeypatch):
-    monkeypatch.setattr(minimax, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(worst_case, "MAX_ROUNDS", 1)
     values = np.random.default_rng(0).normal(size=(200, 20))
     found = mt.match_minimax({"x": np.arange(20)}, "x", mt.Vertices(values))
     assert not found.is_optimal and found.gap > 0 and "gap" in repr(found)

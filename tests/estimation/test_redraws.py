@@ -9,9 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mtdesign as mt
-from mtdesign.estimation.redraws.assignments import Redraws
-from mtdesign.estimation.redraws.refit import as_moments, refit
-from mtdesign.estimation.redraws.sign_flips import EvenFlips, PairFlips
+from mtdesign.estimation.redrawn_statistics import (
+    EvenFlips,
+    PairFlips,
+    as_moments,
+    refit,
+)
+from mtdesign.estimation.redraws import Redraws
 from mtdesign.inference.randomization import redraw_problem
 from tests.experiments import CLUSTERED, FORMULA, MIXED, experiment, fit, quietly
 

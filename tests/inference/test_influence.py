@@ -47,7 +47,7 @@ def test_too_few_or_too_many_blocks(monkeypatch):
     assert quietly(fit, experiment([(1, 1)] * 2)).influence().coef.isna().all()
     with pytest.raises(mt.DesignError, match="only one"):
         fit(experiment([(9, 9)]), model=mt.StratifiedModel).influence()
-    monkeypatch.setattr("mtdesign.inference.influence.MAX_REFITS", 40)
+    monkeypatch.setattr("mtdesign.inference.diagnostics.MAX_REFITS", 40)
     data = experiment([(1, 1)] * 50)
     data.loc[[14, 60], "y"] = 99
     with pytest.warns(mt.MtdesignWarning, match="only the 2"):

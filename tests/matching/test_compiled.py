@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from mtdesign.matching import compiled, exact
+from mtdesign.matching import compiled, pairs
 from mtdesign.matching.blossom import queues, solver
 from mtdesign.matching.pairs import pair
 
@@ -35,7 +35,7 @@ def test_small_problems_are_compiled_once_they_add_up(monkeypatch):
 
 @pytest.mark.slow
 def test_compiling_between_rounds_changes_nothing(monkeypatch):
-    monkeypatch.setattr(exact, "N_NEIGHBOURS", 2)
+    monkeypatch.setattr(pairs, "N_NEIGHBOURS", 2)
     points = np.random.default_rng(0).integers(0, 12, (801, 3)).astype(float)
     expected, answers = pair(points), iter([False])
     monkeypatch.setattr(compiled, "pays", lambda n: next(answers, True))
@@ -56,7 +56,7 @@ def test_a_solve_reports_progress_and_ctrl_c_stops_it(engine, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            exact.optimal_pairs(points, advance)
+            pairs.optimal_pairs(points, advance)
     finally:
         signal.signal(signal.SIGINT, previous)
     assert len(made) == 3 and sum(made) > 0

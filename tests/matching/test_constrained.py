@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from mtdesign.matching import allowed_pairs
+from mtdesign.matching import constrained
 from mtdesign.matching.constrained import constrained_blocks
 from mtdesign.matching.metrics import total_distance
 from mtdesign.matching.pairs import pair
@@ -69,7 +69,7 @@ def brute_force(points, size, allowed):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_neighbours", [1, 10])
 def test_pairs_against_brute_force(kind, n_neighbours, engine, monkeypatch):
-    monkeypatch.setattr(allowed_pairs, "N_NEIGHBOURS", n_neighbours)
+    monkeypatch.setattr(constrained, "N_NEIGHBOURS", n_neighbours)
     rng = np.random.default_rng(0)
     for n in list(range(1, 13)) * 3:
         points, *constraints = problem(kind, n, rng)
@@ -81,7 +81,7 @@ def test_pairs_against_brute_force(kind, n_neighbours, engine, monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_pairs_against_networkx(kind, engine, monkeypatch):
-    monkeypatch.setattr(allowed_pairs, "N_NEIGHBOURS", 2)
+    monkeypatch.setattr(constrained, "N_NEIGHBOURS", 2)
     rng = np.random.default_rng(1)
     for n in (30, 41, 60, 75):
         points, *constraints = problem(kind, n, rng)

@@ -6,12 +6,12 @@ import highspy
 import numpy as np
 import pytest
 
-from mtdesign.matching.minimax import highs
+from mtdesign.matching import worst_case
 
 
 def solve_small_program():
     rows, columns = (np.full(1, 1.5), np.full(1, 9.0)), (np.zeros(2), np.ones(2))
-    return highs.minimize(
+    return worst_case.minimize(
         np.ones(2), np.ones((1, 2)), rows, columns, np.ones(2, bool), max_nodes=10
     )
 
@@ -29,7 +29,7 @@ def test_ctrl_c_returns_while_the_solver_runs_and_cancels_it(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(highspy.Highs, "run", run)
         patch.setattr(highspy.Highs, "cancelSolve", lambda solver: cancelled.set())
-        patch.setattr(highs, "wait", press_ctrl_c)
+        patch.setattr(worst_case, "wait", press_ctrl_c)
         with pytest.raises(KeyboardInterrupt):
             solve_small_program()
         assert cancelled.is_set() and not ended.is_set()

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from mtdesign.matching import exact, pairs
+from mtdesign.matching import pairs
+from mtdesign.matching import pairs as exact
 from mtdesign.matching.blossom import solver as blossom
+from mtdesign.matching.larger_blocks import neighbour_order
 from mtdesign.matching.metrics import total_distance
-from mtdesign.matching.neighbours import neighbour_order
 
 
 def brute_force(points):

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from mtdesign.matching import compiled, exact
+from mtdesign.matching import compiled, pairs
 from mtdesign.matching.metrics import embed
 from mtdesign.matching.partners import lanes
-from mtdesign.matching.partners.dense import DenseSearch
-from mtdesign.matching.partners.question import Question
-from mtdesign.matching.partners.search import TreeSearch
+from mtdesign.matching.partners.kd_tree import Question
+from mtdesign.matching.partners.search import DenseSearch, TreeSearch
 from mtdesign.matching.rules import Rules
 from tests.matching.test_pairs import KINDS, geometry
 
@@ -35,14 +34,14 @@ def by_definition(points, rules, question):
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("kind", [*KINDS, "category"])
 def test_a_search_finds_what_the_full_table_holds(search, kind, monkeypatch):
-    monkeypatch.setattr(exact, "N_NEIGHBOURS", 2)
+    monkeypatch.setattr(pairs, "N_NEIGHBOURS", 2)
     rng, n = np.random.default_rng(0), 300
     if kind == "category":
         columns = np.c_[rng.normal(size=n), np.eye(15)[rng.integers(15, size=n)]]
         points = embed(columns, "mahalanobis")
     else:
         points = geometry(kind, n, rng)
-    duals = next(exact.rounds(points, np.inf))[0].duals()
+    duals = next(pairs.rounds(points, np.inf))[0].duals()
     pricing = Question(duals, np.ones(n, dtype=bool), 3, True)
     some = replace(pricing, asked=rng.random(n) < 0.3, k=20)
     limited = Rules.of(rng.random((n, 1)), np.array([0.2]), rng.integers(-1, 2, (n, 1)))

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import mtdesign as mt
-from mtdesign.data.options import Options
+from mtdesign.data.experiment import Options
 from tests.experiments import (
     CLUSTERED,
     FORMULA,

@@ -15,14 +15,13 @@ import pandas as pd
 
 from mtdesign._messages import collect_warnings, show
 from mtdesign._typing import Bools
-from mtdesign.data.formulas.names import Namespace
-from mtdesign.data.formulas.numerals import (
+from mtdesign.data.formulas.names import Namespace, OutsideData
+from mtdesign.data.formulas.operations import (
+    Run,
     is_from_library,
     makes_labels,
     refuse_stray_text,
 )
-from mtdesign.data.formulas.operations import Run
-from mtdesign.data.formulas.outside_data import OutsideData
 from mtdesign.data.tables.frames import empty_rows
 from mtdesign.data.tables.values import is_missing, is_numeric, numpy_column
 from mtdesign.errors import DataError, FormulaError, MtdesignError

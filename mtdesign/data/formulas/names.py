@@ -2,16 +2,53 @@
 
 import ast
 import builtins
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
+import patsy.builtins
 
-from mtdesign._messages import show
-from mtdesign.data.formulas.scope import capture_scope
+from mtdesign._messages import caller_depth, show
+from mtdesign._typing import Bools
 from mtdesign.data.tables.frames import find_column, get_column
+from mtdesign.data.tables.values import is_numeric
 from mtdesign.errors import FormulaError
+
+# The user's own variables and functions, which a formula may name.
+
+_PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+
+def capture_scope(eval_env: Any = None) -> Any:
+    """Return the names in reach of a formula, as a mapping that cannot be pickled.
+
+    `eval_env` is a depth counted from the user's call, where -1 is no scope at all; a
+    `patsy.EvalEnvironment`; or a mapping.
+    """
+    depth = 0 if eval_env is None else eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        found = eval_env
+    elif isinstance(eval_env, Mapping):
+        found = patsy.EvalEnvironment([dict(eval_env)])
+    elif not isinstance(depth, int | np.integer) or depth < -1:
+        raise FormulaError(
+            "eval_env must be a depth such as 0 or 1, a patsy.EvalEnvironment or a "
+            f"mapping of names to values, not {show(eval_env)}."
+        )
+    elif depth == -1:
+        found = patsy.EvalEnvironment([])
+    else:
+        try:
+            found = patsy.EvalEnvironment.capture(caller_depth() + int(depth))
+        except (ValueError, AttributeError):
+            raise FormulaError(
+                f"eval_env={depth} is deeper than the calls that led here. Use a "
+                "smaller depth, or a mapping of names to values."
+            ) from None
+    return found.with_outer_namespace({"np": np, **_PATSY_NAMES}).namespace
+
 
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _LOOKUPS = {
@@ -184,3 +221,67 @@ def _bound_names(node: ast.AST) -> set[str]:
     return {n.arg for n in inside if isinstance(n, ast.arg)} | {
         n.id for n in inside if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
     }
+
+
+# Gaps in the tables that an expression reads from the user's scope, as in ``df.y``.
+
+
+class OutsideData:
+    """The Series and frames among some `variables` that have the rows of `index`.
+
+    Of a frame, only the columns among `words` count, or all if it has none of them.
+
+    Attributes
+    ----------
+    gaps
+        For each of their columns that has gaps, the rows of `index` where it does.
+    """
+
+    def __init__(
+        self, variables: Mapping[str, Any], index: pd.Index, words: set[str]
+    ) -> None:
+        self._variables = variables
+        self._columns: dict[str, list[Any]] = {}
+        self.gaps: dict[str, Bools] = {}
+        for name, table in variables.items():
+            if not _has_rows(table, index):
+                continue
+            lacking = pd.DataFrame(table).isna()
+            named = lacking.columns.isin(words)
+            lacking = lacking.loc[:, named] if named.any() else lacking
+            if not table.index.equals(index):
+                lacking = lacking.reindex(index)
+            for column, rows in lacking.loc[:, lacking.any()].items():
+                self._columns.setdefault(name, []).append(column)
+                label = name if table.ndim == 1 else f"{name}.{column}"
+                self.gaps[label] = rows.to_numpy(dtype=bool)
+
+    def filled(self) -> Iterator[dict[str, Any]]:
+        """Yield the variables with their gaps filled by a low value, then a high."""
+        for is_high in (False, True):
+            variables = dict(self._variables)
+            for name, columns in self._columns.items():
+                table = variables[name].copy()
+                if table.ndim == 1:
+                    table = _filled(table, is_high)
+                else:
+                    for place in table.columns.get_indexer_for(columns):
+                        table.isetitem(place, _filled(table.iloc[:, place], is_high))
+                variables[name] = table
+            yield variables
+
+
+def _has_rows(table: Any, index: pd.Index) -> bool:
+    return isinstance(table, pd.Series | pd.DataFrame) and (
+        table.index.equals(index)
+        or (table.index.is_unique and bool(index.isin(table.index).all()))
+    )
+
+
+def _filled(column: pd.Series, is_high: bool) -> pd.Series:
+    known = column.dropna()
+    if known.empty:
+        return column
+    ranks = known.to_numpy(dtype=float) if is_numeric(known) else known.astype(str)
+    donor = known.iloc[[ranks.argmax() if is_high else ranks.argmin()]]
+    return column.where(column.notna(), donor.repeat(len(column)).array)

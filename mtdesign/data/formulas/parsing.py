@@ -11,7 +11,7 @@ import patsy
 import patsy.parse_formula
 
 from mtdesign._messages import show
-from mtdesign.data.formulas.scope import capture_scope
+from mtdesign.data.formulas.names import capture_scope
 from mtdesign.errors import FormulaError
 
 # The code of each factor in one term: ("a", "b") for a:b.

@@ -9,19 +9,23 @@ from scipy import special
 from mtdesign._messages import show
 from mtdesign._typing import Bools
 from mtdesign.data.arms import Arms
-from mtdesign.data.experiment import Losses
-from mtdesign.data.options import Options
-from mtdesign.data.reading import composition
-from mtdesign.data.reading.outsiders import Outsiders
-from mtdesign.data.reading.roster import Roster, lay_out
-from mtdesign.data.reading.row_log import (
+from mtdesign.data.experiment import Losses, Options, Units
+from mtdesign.data.reading.row_labels import (
     BROKEN_BLOCK,
     INCOMPLETE_BLOCK,
     MISSING_VALUE,
+    Roster,
     RowLog,
+    absent_units,
+    check_matched,
+    check_some_complete,
+    check_strata,
+    lay_out,
+    n_short_blocks,
+    name_incomplete,
 )
+from mtdesign.data.reading.subsets import Outsiders
 from mtdesign.data.tables.frames import name_rows
-from mtdesign.data.units import Units
 from mtdesign.errors import DataError, DesignError
 
 HIDDEN_LOSSES = (
@@ -145,12 +149,12 @@ def check_settled(
     if units is not design:
         respondents = units.count(units.n_rows > 0)
     if not options.stratified:
-        composition.check_matched(respondents, arms, noun)
+        check_matched(respondents, arms, noun)
     elif partial:
         counts = design.counts[:, design.block_labels.isin(units.block_labels)]
-        composition.check_strata(counts, units.block_labels, arms, noun)
+        check_strata(counts, units.block_labels, arms, noun)
     else:
-        composition.check_strata(respondents, units.block_labels, arms, noun)
+        check_strata(respondents, units.block_labels, arms, noun)
 
 
 def _noun(design: Units) -> str:
@@ -164,13 +168,11 @@ def _with_absent_units(
     design, policy = lay_out(roster, arms), options.incomplete
     if design.counts.all():
         return design
-    composition.check_some_complete(design.counts, arms)
+    check_some_complete(design.counts, arms)
     # The size of a stratum's arms is not fixed, so nothing can be inferred there.
     if policy == "drop" or (options.stratified and policy != "raise"):
         return design
-    blocks, lacking = composition.name_incomplete(
-        design.counts, design.block_labels, arms
-    )
+    blocks, lacking = name_incomplete(design.counts, design.block_labels, arms)
     problem = f"Block {blocks} lacks an arm ({lacking})"
     ways_out = (
         "Pass incomplete='drop' to analyse the other blocks, or 'lost' to fill every "
@@ -183,11 +185,11 @@ def _with_absent_units(
             f"{problem}, so a {noun}'s rows are absent. missing='raise' allows no "
             "losses: use 'drop' or 'drop-block', or incomplete='drop'."
         )
-    absent, doubt = composition.absent_units(design.counts)
+    absent, doubt = absent_units(design.counts)
     if doubt and policy == "auto":
         # Blocks that lack an arm go in any case, so only the other short ones matter.
         is_dropping = options.missing == "drop-block"
-        if is_dropping and not composition.n_short_blocks(design.counts):
+        if is_dropping and not n_short_blocks(design.counts):
             return design
         raise DesignError(
             f"{problem}, and it is unclear that a {noun} was lost: {doubt}. {ways_out} "

@@ -9,11 +9,10 @@ import numpy as np
 from mtdesign._messages import collect_warnings, show, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.arms import Arms
-from mtdesign.data.experiment import Experiment
+from mtdesign.data.experiment import Experiment, Options, Units
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import block_means
 from mtdesign.data.formulas.parsing import Formula, Term, parse_terms
-from mtdesign.data.options import Options
 from mtdesign.data.reading.attrition import (
     HIDDEN_LOSSES,
     SHOW_LOSSES,
@@ -23,13 +22,18 @@ from mtdesign.data.reading.attrition import (
     losses_fall_outside,
     settle_units,
 )
-from mtdesign.data.reading.outsiders import Outsiders, Subset, find_outsiders
-from mtdesign.data.reading.roster import Roster, known_numbers, read_labels, read_roster
-from mtdesign.data.reading.row_log import INCOMPLETE_BLOCK, RowLog
+from mtdesign.data.reading.row_labels import (
+    INCOMPLETE_BLOCK,
+    Roster,
+    RowLog,
+    known_numbers,
+    read_labels,
+    read_roster,
+)
+from mtdesign.data.reading.subsets import Outsiders, Subset, find_outsiders
 from mtdesign.data.reading.treatment import check_first_term, read_arms
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels
-from mtdesign.data.units import Units
 from mtdesign.errors import (
     AttritionWarning,
     DataError,

@@ -1,20 +1,337 @@
-"""Which of a formula's terms are the treatment, and which are covariates."""
+"""Which of a formula's terms are the treatment, and which may be covariates."""
 
+import ast
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
+from scipy import special
 
-from mtdesign._messages import first_few, show, suggestion
-from mtdesign._typing import Ints
-from mtdesign.data.arms import Arms, read_dummies, read_factors, read_treatment
+from mtdesign._messages import collect_warnings, first_few, show, suggestion, warn
+from mtdesign._typing import Bools, Floats, Ints
+from mtdesign.data.arms import (
+    Arms,
+    as_dummy,
+    dummy_codes,
+    read_dummies,
+    read_factors,
+    read_treatment,
+)
 from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.guards import check_covariates, check_label_terms
-from mtdesign.data.formulas.parsing import Formula, Term, term_name
-from mtdesign.data.reading.first_term import check_first_term, find_arm_dummies
-from mtdesign.errors import FormulaError
+from mtdesign.data.formulas.parsing import Formula, Term, parse_expression, term_name
+from mtdesign.data.reading.row_labels import PANEL_ADVICE, read_labels
+from mtdesign.data.tables.labels import Labels
+from mtdesign.data.tables.values import distinct_values, one_row_each
+from mtdesign.errors import DesignWarning, FormulaError, MtdesignError
 
-__all__ = ["check_first_term", "read_arms"]
+# Terms that Python can evaluate, but that cannot mean what they say.
+
+# The names of a dummy for the rounds after the treatment.
+AFTER_NAME = re.compile(
+    r"(is_?|d_?)?(post|after|endline|follow_?up)(_?(treatment|period|dummy))?", re.I
+)
+
+
+def check_covariates(
+    evaluator: Evaluator, formula: Formula, treatments: list[str], terms: list[Term]
+) -> None:
+    """Refuse covariates that are made from the treatment or from the outcome."""
+
+    def columns(*codes: str) -> set[str]:
+        return {name for code in codes for name in evaluator.inputs(code)}
+
+    for term in terms:
+        if columns(*treatments) & columns(*term):
+            raise FormulaError(
+                f"The term {show(term_name(term))} involves the treatment, so it "
+                "cannot be a covariate. For effects in subgroups use "
+                "results.by('column'), and for crossed treatments FactorialBlocked. "
+                f"For a difference in differences, {PANEL_ADVICE}."
+            )
+    adjusted = columns(*(code for term in terms for code in term))
+    for outcome in (formula.outcome, formula.denominator):
+        # A change score may be adjusted for its earlier half, but not for both.
+        own = set() if outcome is None else columns(outcome)
+        own -= {f"{name}_baseline" for name in own}
+        if own and own <= adjusted:
+            term = [term for term in terms if columns(*term) & own][-1]
+            raise FormulaError(
+                f"The outcome {show(outcome)} is also a covariate, through "
+                f"{show(term_name(term))}. Remove that from the right of '~', or use "
+                "its value before the treatment."
+            )
+
+
+def check_label_terms(evaluator: Evaluator, formula: Formula) -> None:
+    """Refuse operators between columns in block() and cluster(), which merge labels.
+
+    A code such as ``100 * site + pair`` passes if it keeps all combinations apart.
+    """
+    for role, codes in (("block", formula.block), ("cluster", formula.cluster or ())):
+        for code in codes:
+            if evaluator.plain_name(code) is not None:
+                continue
+            parts = _operands(evaluator, parse_expression(code))
+            labels = [part for part in parts if evaluator.inputs(part)]
+            if len(labels) < 2:
+                continue
+            is_bare = all(evaluator.plain_name(part) is not None for part in parts)
+            if is_bare or _count(evaluator, [code]) < _count(evaluator, labels):
+                raise FormulaError(
+                    f"Inside {role}(), {show(code)} is arithmetic, which can give "
+                    f"different {role}s one label. To combine columns, list them with "
+                    f"commas: {role}({', '.join(labels)}). If the arithmetic is "
+                    "meant, wrap it in I()."
+                )
+
+
+def _operands(evaluator: Evaluator, node: ast.expr) -> list[str]:
+    """Split at operators, down to the parts that read one column or none."""
+    match node:
+        case ast.BinOp(left=left, right=right):
+            children = [left, right]
+        case ast.BoolOp(values=values):
+            children = values
+        case ast.UnaryOp(operand=inner) | ast.Call(ast.Name(id="C"), [inner, *_]):
+            children = [inner]
+        case _:
+            children = []
+    if not children or len(evaluator.inputs(ast.unparse(node))) < 2:
+        return [ast.unparse(node)]
+    return [part for child in children for part in _operands(evaluator, child)]
+
+
+def _count(evaluator: Evaluator, codes: list[str]) -> int:
+    """Count the combinations of some terms' labels."""
+    table = pd.DataFrame({c: distinct_values(evaluator.labels(c)[0])[0] for c in codes})
+    return len(table[(table >= 0).all(axis=1)].drop_duplicates())
+
+
+# What the blocks show of the terms that were randomized.
+#
+# A later term may be the treatment in the first one's place, or a further arm's dummy.
+
+_MOST_LEVELS = 16
+_ENOUGH_BLOCKS = 2000
+_ARM_WORD = re.compile(r"\b(t|arm|trt|treat|treated|treatment|assigned)\b", re.I)
+_ARM_LABELS = {"control", "placebo", "treated", "treatment"}
+# Names such as t2, treat_cash and arm_kind, as tabulate and get_dummies make them.
+_DUMMY_NAME = re.compile(r"_?I?(t(?=_?\d)|arm|trt|treat(?:ment)?)(?:_\w+|\d+)", re.I)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """How a term's shares vary over the blocks.
+
+    `ratio` is 0 if all blocks have the same shares, and near 1 if chance sets them.
+    `chance` is how often coin flips would be as even. `is_broken` says that the blocks
+    are small, as matched ones are, and that several lack a level.
+    """
+
+    ratio: float
+    chance: float
+    is_broken: bool
+
+
+def check_first_term(
+    evaluator: Evaluator, formula: Formula, arms: Arms, arm: Ints, blocks: Labels
+) -> None:
+    """Refuse a first term that the blocks do not balance, if a later one is the arm.
+
+    `arm` and `blocks` have a code for each row, -1 where it is missing.
+    """
+    later = [term[0] for term in formula.terms[1:] if len(term) == 1]
+    columns = {code: _few_valued(evaluator, code) for code in later}
+    candidates = {code: c for code, c in columns.items() if c is not None}
+    if not candidates or _is_called_arm(arms.name, arms.labels):
+        return
+    rows = np.flatnonzero(blocks.codes < _ENOUGH_BLOCKS)
+    rows = rows[(blocks.codes[rows] >= 0) & (arm[rows] >= 0)]
+    unit, leader = _units(evaluator, formula, rows)
+    block = blocks.codes[rows[leader]]
+    first = _spread(block, arm[rows[leader]])
+    if not first.ratio > 0.6:
+        return
+    for code, column in candidates.items():
+        codes, levels = distinct_values(column.iloc[rows])
+        if len(levels) > _MOST_LEVELS or (codes[leader][unit] != codes).any():
+            continue
+        other = _spread(block, codes[leader])
+        if other.ratio < 0.4 * min(first.ratio, 1):
+            _object(arms.name, code, first, other, _is_called_arm(code, levels))
+
+
+def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -> None:
+    problem = (
+        f"The first term, {show(name)}, is read as the treatment, but the blocks "
+        f"balance {show(code)} and not {show(name)}. Put the assigned arm first, or "
+        f"name it: treatment={show(code)}, or treatment={show(name)} if that is right."
+    )
+    if any(map(AFTER_NAME.fullmatch, re.findall(r"\w+", code))):
+        problem += f" But if {show(code)} marks the rounds of a panel, {PANEL_ADVICE}."
+    is_sure = other.chance < 1e-4
+    # In large blocks the first term may be coin flips and the other a quota, such as
+    # ten men and ten women a site. Only a name tells them apart.
+    if (named and other.chance < 0.05) or (
+        first.is_broken and (is_sure or (other.chance < 0.05 and other.ratio < 1e-9))
+    ):
+        raise FormulaError(problem)
+    if is_sure:
+        warn(problem, DesignWarning)
+
+
+def find_arm_dummies(evaluator: Evaluator, formula: Formula) -> list[str]:
+    """Return the first term and the later ones that are, beyond doubt, other arms.
+
+    They are 0/1, exclude each other, and were assigned within the blocks. Without such
+    later terms the list is empty.
+    """
+    dummies = _exclusive_dummies(evaluator, formula) if formula.block else {}
+    if len(dummies) < 2:
+        return []
+    blocks = read_labels(evaluator, formula.block).codes
+    arm = dummy_codes(list(dummies.values()))
+    rows = np.flatnonzero((blocks >= 0) & (blocks < _ENOUGH_BLOCKS) & (arm >= 0))
+    unit, leader = _units(evaluator, formula, rows)
+    first, *later = dummies
+    found = [first]
+    for place, code in enumerate(later, start=2):
+        is_on = arm[rows] == place
+        if len(rows) and (is_on[leader][unit] == is_on).all():
+            rest = leader[arm[rows[leader]] != 1]
+            are_named = _are_named_as_arms(first, code)
+            found += [code] * _was_assigned(blocks[rows[rest]], is_on[rest], are_named)
+    # A gap in a covariate loses a row, but a gap in an arm would be an error.
+    is_unknown = dummy_codes([dummies[code] for code in found]) < 0
+    if len(found) < 2 or (is_unknown & ~np.isnan(dummies[first])).any():
+        return []
+    return found
+
+
+def dummies_of_subset(whole: Evaluator, formula: Formula, rows: Bools) -> list[str]:
+    """Find the arms' dummies in the whole frame, and keep those that some `rows` have.
+
+    A subgroup breaks up the blocks, and so hides how the dummies were assigned.
+    """
+    try:
+        with collect_warnings():
+            codes = find_arm_dummies(whole, formula)
+            columns = [whole.labels(code, guess=False)[0][rows] for code in codes]
+    except MtdesignError:
+        return []  # The subset may be there to leave out rows that cannot be read.
+    kept = [
+        code
+        for code, values in zip(codes, map(as_dummy, columns), strict=True)
+        if values is not None and 1 in values
+    ]
+    return kept if len(kept) > 1 and kept[0] == codes[0] else []
+
+
+def _exclusive_dummies(evaluator: Evaluator, formula: Formula) -> dict[str, Floats]:
+    """Return a first 0/1 term, and later ones that are never 1 beside an earlier."""
+    codes = [term[0] for term in formula.terms if len(term) == 1]
+    if len(codes) < 2 or len(formula.terms[0]) > 1:
+        return {}
+    # The first rows rule out nearly every covariate.
+    heads = {}
+    for code in codes:
+        column = evaluator.column(code)
+        head = as_dummy(None if column is None else column.iloc[:256])
+        if head is not None:
+            heads[code] = head == 1
+        elif code == codes[0]:
+            return {}
+    later = [code for code in heads if not (heads[code] & heads[codes[0]]).any()]
+    dummies: dict[str, Floats] = {}
+    is_taken = np.zeros(len(evaluator.frame), dtype=bool)
+    for code in dict.fromkeys([codes[0], *later] if later else []):
+        values = as_dummy(evaluator.labels(code, guess=False)[0])
+        if values is not None and (values == 1).any() and 1 not in values[is_taken]:
+            dummies[code] = values
+            is_taken |= values == 1
+        elif code == codes[0]:
+            return {}
+    return dummies
+
+
+def _are_named_as_arms(*codes: str) -> bool:
+    stems = {found and found[1].lower() for found in map(_DUMMY_NAME.fullmatch, codes)}
+    return len(stems) == 1 and None not in stems
+
+
+def _was_assigned(block: Ints, is_on: np.ndarray, is_named: bool) -> bool:
+    """Whether a dummy was dealt out by block, among the units outside the first arm.
+
+    Something that only some controls chose, such as a substitute for the treatment,
+    also excludes the first arm. But its count varies from block to block.
+    """
+    spread = _spread(block, is_on.astype(np.intp))
+    if spread.ratio < 0.5 and spread.chance < 1e-3:
+        return True
+    sizes = np.bincount(block)
+    on, sizes = np.bincount(block, is_on)[sizes > 0], sizes[sizes > 0]
+    is_shared = (on > 0) & (on < sizes)
+    if not len(sizes) or is_shared.mean() < 0.5:
+        return False
+    if is_named:
+        return True
+    if len(sizes) < 3:
+        # So few blocks show no pattern, but equal arms are one.
+        share = 1 / np.round(sizes.sum() / on.sum())
+        return bool(sizes.sum() >= 8 and (abs(on - share * sizes) < 1).all())
+    gaps = abs(on - on.sum() / sizes.sum() * sizes)
+    is_even = gaps.max() < 1e-9 or (gaps.max() < 1 and sizes.min() >= 8)
+    return bool(is_shared.all() and is_even)
+
+
+def _few_valued(evaluator: Evaluator, code: str) -> pd.Series | None:
+    """Return a term's values, unless its first rows show that it cannot be an arm."""
+    column = evaluator.column(code)
+    if column is None or len(distinct_values(column.iloc[:256])[1]) > _MOST_LEVELS:
+        return None
+    return column
+
+
+def _is_called_arm(name: str, levels: pd.Index) -> bool:
+    labels = {str(level).casefold() for level in levels[:_MOST_LEVELS]}
+    return bool(_ARM_WORD.search(name.partition(",")[0]) or labels & _ARM_LABELS)
+
+
+def _units(evaluator: Evaluator, formula: Formula, rows: Ints) -> tuple[Ints, Ints]:
+    """Return each row's cluster, and a row of each cluster, as places in `rows`."""
+    if not formula.cluster:
+        return np.arange(len(rows)), np.arange(len(rows))
+    unit = np.zeros(len(rows), dtype=np.intp)
+    for code in formula.cluster:
+        codes, levels = distinct_values(evaluator.labels(code)[0].iloc[rows])
+        unit = pd.factorize(unit * (len(levels) + 1) + codes)[0]
+    return unit, one_row_each(unit, int(unit.max(initial=-1)) + 1)
+
+
+def _spread(block: Ints, level: Ints) -> _Spread:
+    block, level = block[level >= 0], level[level >= 0]
+    shape = block.max(initial=0) + 1, level.max(initial=0) + 1
+    cells = np.bincount(block * shape[1] + level, minlength=shape[0] * shape[1])
+    counts = cells.reshape(shape)
+    counts = counts[counts.sum(axis=1) > 1]
+    counts = counts[:, counts.any(axis=0)]
+    if min(counts.shape) < 2:
+        return _Spread(np.nan, 1, False)
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    pearson = ((counts - expected) ** 2 / expected).sum()
+    freedom = (expected.shape[0] - 1) * (expected.shape[1] - 1)
+    # Whole counts can be exactly even by luck; rounding has variance 1/12.
+    chance = special.chdtr(freedom, pearson + (1 / expected).sum() / 12)
+    is_small = counts.sum() <= 8 * len(counts)
+    n_lacking = (counts == 0).any(axis=1).sum()
+    return _Spread(pearson / freedom, chance, bool(is_small and n_lacking > 1))
+
+
+# Which of a formula's terms are the treatment, and which are covariates.
 
 
 def read_arms(

@@ -9,7 +9,6 @@ import pandas as pd
 
 from mtdesign._messages import first_few, show, suggestion
 from mtdesign._typing import Bools
-from mtdesign.data.tables.subset import is_mask, subset_mask
 from mtdesign.data.tables.values import is_missing
 from mtdesign.errors import DataError, FormulaError
 
@@ -41,29 +40,6 @@ def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
 def _copies_on_write() -> bool:
     """Whether pandas itself keeps edits to a frame out of its shallow copies."""
     return not pd.__version__.startswith("2.") or pd.options.mode.copy_on_write is True
-
-
-def take_subset(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> pd.DataFrame:
-    """Keep the rows of `subset`: a mask, index labels or an expression. None is all."""
-    return frame if subset is None else frame[subset_rows(frame, subset, eval_env)]
-
-
-def subset_rows(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> Bools:
-    """Mark the rows of `subset`."""
-    if isinstance(subset, str):
-        # Imported here because the evaluator finds its columns with this module.
-        from mtdesign.data.formulas.evaluator import Evaluator
-
-        code, subset = subset, Evaluator(frame, eval_env).labels(subset)[0]
-        if not is_mask(subset):
-            raise FormulaError(
-                f"subset={show(code)} must be True or False in each row, as in "
-                "'age > 40'."
-            )
-    mask = subset_mask(frame.index, subset)
-    if not mask.any():
-        raise DataError("subset= leaves no rows. Check its condition or labels.")
-    return mask
 
 
 def _from_polars(column: Any) -> Any:

@@ -13,9 +13,8 @@ from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.tables.values import distinct_values, is_numeric
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.drawing.uneven_blocks import block_size
-from mtdesign.design.fitting.block_column import describe_short_blocks
-from mtdesign.design.fitting.pooled_blocks import Pooling, pool_blocks
+from mtdesign.design.drawing.draw import block_size
+from mtdesign.design.fitting import Pooling, describe_short_blocks, pool_blocks
 from mtdesign.errors import DesignWarning, InferenceWarning, MtdesignError
 
 # Counts that are all this large in a block this large look like totals.

@@ -1,5 +1,6 @@
-"""A later batch of units, drawn by itself and added to the earlier ones."""
+"""A later batch of units: brought to the design's types, drawn, and added to it."""
 
+import datetime as dt
 from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
@@ -15,13 +16,33 @@ from mtdesign.blocking.baseline import read_groups
 from mtdesign.blocking.blocking_result import Blocking, rows_of, snapshot, true_origin
 from mtdesign.blocking.shares import places_of
 from mtdesign.data.tables.frames import get_column
-from mtdesign.data.tables.labels import label_text, natural_order
+from mtdesign.data.tables.labels import label_text, natural_order, ordered_labels
 from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,
+    is_numeric,
+    is_text,
+    parse_number,
 )
-from mtdesign.design.added_columns import added_columns, is_edited, with_gaps
-from mtdesign.design.assignment import Assignment
+from mtdesign.design.assignment import Assignment, added_columns, is_edited, with_gaps
+from mtdesign.design.column_types import (
+    AMBIGUOUS,
+    READ_AS_MISSING,
+    UNKNOWN,
+    as_code,
+    common_codes,
+    exact_number,
+    padded_width,
+    plain_text,
+    relabelled,
+    single_names,
+    to_booleans,
+    to_dates,
+    to_days,
+    to_durations,
+    to_numbers,
+    with_column,
+)
 from mtdesign.design.draw_options import (
     Plan,
     describe,
@@ -30,6 +51,318 @@ from mtdesign.design.draw_options import (
     read_seed,
 )
 from mtdesign.errors import DataError, DesignWarning, FormulaError, MtdesignError
+
+# A new batch brought to the design's types and labels, or refused.
+#
+# Batches arrive in files of their own, so "01" may be back as 1, "North" as "north",
+# and a date as text. Left like that, they would be new strata, new subgroups or new
+# units.
+
+
+def conformed(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+    """Return the batch with each shared column spelt as in the earlier rows."""
+    _check_names(earlier, batch)
+    keys = _key_columns(plan)
+    plain: set[Any] = {plan.blocks} if isinstance(plan.blocks, str) else set()
+    computed: set[Any] = set()
+    for formula in plan.formulas:
+        names, read = named_columns(earlier, formula)
+        plain, computed = plain | set(names), computed | read
+    present = single_names(batch)
+    for name in filter(present.__contains__, single_names(earlier)):
+        old, new = get_column(earlier, name), get_column(batch, name)
+        try:
+            known = distinct_values(old)[1]
+            distinct_values(new)
+        except DataError:  # lists, which have no spelling
+            continue
+        if len(known) == 0:
+            continue
+        if name in keys:
+            column = _as_keys(old, new)
+        else:
+            is_drawn_on = name in plain or name in computed
+            _check_lost_labels(old, new, is_drawn_on)
+            column = _as_values(old, new, is_drawn_on or 2 * len(known) <= len(old))
+            column = _with_categories(old, column, name in computed)
+        if column is not new:
+            batch = with_column(batch, name, column)
+    return batch
+
+
+def check_new(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> None:
+    """Refuse units, clusters or blocks that an earlier batch already has."""
+    for name, remedy in _key_columns(plan).items():
+        old, new = get_column(earlier, name), get_column(batch, name)
+        places = common_codes(old, new)[1]
+        if (places >= 0).any():
+            raise DataError(
+                f"The design already has {first_few(new[places >= 0].unique())} in "
+                f"{show(name)}, and earlier assignments never change. {remedy}"
+            )
+        if (places == AMBIGUOUS).any():
+            raise _ambiguous(new, new[places == AMBIGUOUS].unique())
+        if is_numeric(old) or is_numeric(new):
+            continue
+        folded = {_folded(label) for label in distinct_values(old)[1]}
+        if alike := [v for v in distinct_values(new)[1] if _folded(v) in folded]:
+            warn(
+                f"In {show(name)}, the new rows' {first_few(alike)} differs only in "
+                "case from what the design already has, and was taken as new. If it is "
+                "not, discard this design and extend the earlier one without it.",
+                DesignWarning,
+            )
+
+
+def _key_columns(plan: Plan) -> dict[Any, str]:
+    """Map the columns whose values must be new, to what to do if they are not."""
+    remedies = {
+        plan.id: "Pass only the new rows.",
+        plan.cluster: "A cluster keeps its arm: give model() its new members instead.",
+        "block" if plan.keeps_block_column else None: "Give the new blocks new labels.",
+    }
+    return {name: remedy for name, remedy in remedies.items() if name is not None}
+
+
+def _check_names(earlier: pd.DataFrame, batch: pd.DataFrame) -> None:
+    absent = {_folded(name): name for name in earlier if name not in batch.columns}
+    for name in batch.columns:
+        if name not in earlier.columns and _folded(name) in absent:
+            raise DataError(
+                f"The new rows have a column {show(name)} where the design has "
+                f"{show(absent[_folded(name)])}. Rename it, so that they are not taken "
+                "for two columns."
+            )
+
+
+def _folded(label: Any) -> str:
+    return " ".join(str(label).split()).casefold()
+
+
+def _as_keys(old: pd.Series, new: pd.Series) -> pd.Series:
+    """Write new ids as the earlier ones are, so that each has one spelling."""
+    known, (codes, values) = distinct_values(old)[1], distinct_values(new)
+    if _kind(known) == "number":
+        if is_numeric(new):
+            return _as_numbers(old, new, has_labels=False)
+        numbers = to_numbers(new)
+        # Text among numbered ids is an id like any other.
+        return new if numbers is None else numbers
+    if _kind(known) != "text":
+        return _as_values(old, new, has_labels=False)
+    if values.inferred_type == "string":
+        return new
+    width = padded_width(known.tolist())
+    texts = [v if isinstance(v, str) else as_code(v, width) for v in values]
+    return relabelled(new, codes, texts, _text_dtype(old))
+
+
+def _kind(values: pd.Index) -> str:
+    """Tell what a column's distinct values are, however they are stored."""
+    kind = pd.Index(values.tolist(), tupleize_cols=False).inferred_type
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        return "number"
+    if kind in ("string", "mixed-integer") or any(isinstance(v, str) for v in values):
+        return "text"
+    return {"datetime64": "datetime", "timedelta64": "timedelta"}.get(kind, kind)
+
+
+def _as_values(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series:
+    """Convert a column. One that `has_labels` repeats its values, or defines blocks."""
+    known, values = distinct_values(old)[1], distinct_values(new)[1]
+    kind = _kind(known)
+    if len(values) == 0 or (old.dtype == new.dtype and not is_text(old)):
+        return new
+    converted: pd.Series | None = new
+    if kind == "number":
+        converted = _as_numbers(old, new, has_labels)
+    elif kind == "decimal":
+        converted = None if to_numbers(new) is None else new
+    elif kind == "boolean":
+        converted = to_booleans(new)
+    elif kind == "datetime":
+        converted = to_dates(new, known[0].tzinfo)
+    elif kind == "date" and _kind(values) != "date":
+        converted = to_days(new)
+    elif kind == "timedelta":
+        converted = to_durations(new)
+    elif kind == "text" or kind != _kind(values):
+        converted = _as_labels(old, new, has_labels)
+    if converted is None:
+        raise _other_type(old, new)
+    return converted
+
+
+def _as_numbers(old: pd.Series, new: pd.Series, has_labels: bool) -> Any:
+    known = distinct_values(old)[1]
+    if is_categorical(new) and is_categorical(old) and is_numeric(new.cat.categories):
+        return new
+    numbers = new if new.dtype.kind in "iuf" else to_numbers(new)
+    if numbers is None or numbers.dtype.kind != "f":
+        return numbers
+    floats = numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if known.dtype.kind in "iu":
+        is_whole = (abs(floats) < 2**53).all() and (floats % 1 == 0).all()
+        return numbers.astype(np.int64) if is_whole else numbers
+    is_narrow = 4 in (getattr(known.dtype, "itemsize", 8), numbers.dtype.itemsize)
+    if not (has_labels and is_narrow and known.dtype != numbers.dtype):
+        return numbers
+    # Stata's 0.1 and a CSV file's differ in the eighth digit, but are one dose.
+    levels = known.to_numpy(dtype=float)
+    with np.errstate(over="ignore"):
+        narrow, wanted = pd.Index(levels.astype("f4")), floats.astype("f4")
+    if not narrow.is_unique or 2 * len(known) > len(old):
+        return numbers
+    places = narrow.get_indexer(wanted)
+    is_same = (places >= 0) & (floats % 1 != 0)
+    return pd.Series(
+        np.where(is_same, levels[places], floats), new.index, name=new.name
+    )
+
+
+def _as_labels(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series | None:
+    """Give each value the label that it stands for, and write the rest as text."""
+    levels = old.cat.categories if is_categorical(old) else distinct_values(old)[1]
+    known, (codes, values) = levels.tolist(), distinct_values(new)
+    places = _places(levels, values, has_labels)
+    if has_labels and (places == AMBIGUOUS).any():
+        raise _ambiguous(new, values[places == AMBIGUOUS])
+    strangers = [v for v, place in zip(values, places, strict=True) if place < 0]
+    are_codes = any(parse_number(label) is not None for label in known)
+    has_numbers = any(parse_number(value) is not None for value in strangers)
+    are_numbers = all(parse_number(value) is not None for value in values)
+    if has_labels and has_numbers and are_numbers and not are_codes:
+        # Such as the numbers behind Stata's value labels.
+        return None
+    if _kind(levels) != "text" and strangers:
+        return None
+    width = padded_width(known)
+    labels = [
+        known[place] if place >= 0 else _as_text(value, width)
+        for value, place in zip(values, places, strict=True)
+    ]
+    if all(
+        type(a) is type(b) and a == b
+        for a, b in zip(labels, values.tolist(), strict=True)
+    ):
+        return new
+    if is_categorical(new) and len(set(labels)) == len(labels):
+        # The batch's own order of categories numbers its blocks.
+        return pd.Series(
+            pd.Categorical.from_codes(codes, labels), new.index, name=new.name
+        )
+    return relabelled(new, codes, labels, _text_dtype(old))
+
+
+def _places(levels: pd.Index, values: pd.Index, ignore_case: bool) -> Ints:
+    """Find values among the levels as the endline join does, and then by text."""
+    ours, theirs = common_codes(levels.to_series(), values.to_series())
+    places = np.where(theirs < 0, theirs, 0)
+    level_of = np.zeros(ours.max() + 1, dtype=np.intp)
+    level_of[ours[ours >= 0]] = np.flatnonzero(ours >= 0)
+    places[theirs >= 0] = level_of[theirs[theirs >= 0]]
+    for spell in (plain_text, _folded)[: 1 + ignore_case]:
+        unknown = np.flatnonzero(places == UNKNOWN)
+        by_text: dict[str, int] = {}
+        for place, text in enumerate(map(spell, levels) if len(unknown) else ()):
+            by_text[text] = AMBIGUOUS if text in by_text else place
+        for place in unknown.tolist():
+            # Text is not matched by its number here, which would round a long one.
+            if not (spell is plain_text and _is_other_text(values[place])):
+                places[place] = by_text.get(spell(values[place]), UNKNOWN)
+    return places
+
+
+def _is_other_text(value: Any) -> bool:
+    """Whether text may have the plain spelling of a label that it is not."""
+    return isinstance(value, str) and (
+        value.strip() in READ_AS_MISSING or parse_number(value) is not None
+    )
+
+
+def _as_text(value: Any, width: int | None) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dt.datetime):
+        return plain_text(value)
+    return as_code(value, width)
+
+
+def _text_dtype(old: pd.Series) -> Any:
+    return None if is_categorical(old) else old.dtype
+
+
+def _with_categories(old: pd.Series, new: pd.Series, is_computed: bool) -> pd.Series:
+    """Let a formula read the batch's column as it read the design's.
+
+    Plain words are categories however they are stored, and are left as they came.
+    """
+    values = distinct_values(new)[1]
+    are_words = all(isinstance(v, str) and parse_number(v) is None for v in values)
+    if are_words and not is_computed:
+        return new
+    if not is_categorical(old):
+        return new.astype(object).infer_objects() if is_categorical(new) else new
+    if is_categorical(new) and not is_computed:
+        return new
+    levels = values.tolist()
+    texts = pd.Series([label_text(level) for level in levels], dtype=object)
+    sortable = texts if _kind(values) == "text" else pd.Series(levels)
+    if levels:
+        levels = [levels[i] for i in np.argsort(ordered_labels(sortable).codes)]
+    if is_computed:
+        levels = list(dict.fromkeys([*old.cat.categories, *levels]))
+    dtype = pd.CategoricalDtype(pd.Index(levels, tupleize_cols=False), old.cat.ordered)
+    codes = dtype.categories.get_indexer(new.astype(object))
+    return pd.Series(
+        pd.Categorical.from_codes(codes, dtype=dtype), new.index, name=new.name
+    )
+
+
+def _check_lost_labels(old: pd.Series, new: pd.Series, is_drawn_on: bool) -> None:
+    """Notice gaps that may be a label such as "None", which a reader lost."""
+    codes, values = distinct_values(new)
+    if is_numeric(old) or codes.min() >= 0:
+        return
+    labels = READ_AS_MISSING.intersection(distinct_values(old)[1].tolist())
+    if not labels or labels.intersection(values.tolist()):
+        return
+    text = (
+        f"The new rows have gaps in {show(new.name)}, where the design has the label "
+        f"{first_few(sorted(labels))}, which pandas reads as missing. Read the file "
+        "with keep_default_na=False and na_values=[''], or fill the gaps in."
+    )
+    if is_drawn_on and not (distinct_values(old)[0] < 0).any():
+        raise DataError(text)
+    warn(text)
+
+
+def _ambiguous(new: pd.Series, values: Any) -> DataError:
+    return DataError(
+        f"The new rows' {show(new.name)} was retyped, so that {first_few(values)} "
+        "could each be several of the design's values. Spell them as the design does, "
+        f"and read the column as text, with dtype={{{show(new.name)}: str}}."
+    )
+
+
+def _other_type(old: pd.Series, new: pd.Series) -> DataError:
+    known, values = distinct_values(old)[1], distinct_values(new)[1]
+    remedy = {
+        "number": "Recode them as numbers, or as missing.",
+        "boolean": "Recode them as True and False.",
+        "text": "If they are codes, replace them by their labels.",
+        "datetime": "Convert them with pd.to_datetime(), stating the format and zone.",
+    }.get(_kind(known), "Convert them to the design's type.")
+    if _kind(known) == "number":
+        values = [value for value in values if exact_number(value) is None]
+    return DataError(
+        f"In {show(new.name)} the design has values such as {first_few(known[:3])}, "
+        f"and the new rows have {first_few(values, 3)}, which cannot be read as "
+        f"such. {remedy}"
+    )
+
+
+# A later batch of units, drawn by itself and added to the earlier ones.
 
 
 def batch_plan(earlier: Assignment, totals: Any, blocks: Any, rng: Seed) -> Plan:

@@ -1,7 +1,19 @@
-"""A design as one zip file of CSV and JSON."""
+"""A design as one zip file of CSV and JSON, with checksums."""
 
+import hashlib
 import json
+import os
+import re
+import secrets
+import shutil
+import stat
+import struct
+import zipfile
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +23,218 @@ import pandas as pd
 from mtdesign._messages import collect_warnings, first_few, show, warn
 from mtdesign.blocking.allow_list import named_columns
 from mtdesign.blocking.shares import check_block_size
-from mtdesign.design.added_columns import added_columns, beside, is_edited
-from mtdesign.design.assignment import Assignment
+from mtdesign.design.assignment import Assignment, added_columns, beside, is_edited
 from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan
 from mtdesign.design.records import audit
-from mtdesign.design.records import record as records
+from mtdesign.design.records.audit import strata_options
+from mtdesign.design.records.record import (
+    RECORD_FORMAT,
+    check_format,
+    draws_of,
+    fits,
+    from_runs,
+    plans_of,
+    read_record,
+    runs,
+    understood,
+)
 from mtdesign.design.records.reopening import (
     read_assignment,
     reads_composition,
     with_blocking,
     with_ratios,
 )
-from mtdesign.design.records.restoring import strata_options
 from mtdesign.design.records.typed_csv import read_frame, write_frame
-from mtdesign.design.records.zipped import read_members, too_large, write_members
-from mtdesign.errors import DesignWarning, MtdesignError
+from mtdesign.errors import DataError, DesignWarning, MtdesignError
+
+# A zip file with checksums: written whole or not at all, and read only if intact.
+
+FILE_FORMAT = 1
+MAX_BYTES = 2**31
+_MANIFEST, _MAX_MANIFEST = "manifest.json", 2**16
+# A large member that unpacks to more than this many times its size is refused unread.
+_MAX_RATIO, _SMALL = 100, 2**22
+_STATED_FORMAT = re.compile(rb'\{\s*"format_version": (\d{1,9})')
+
+
+def write_members(path: Path, members: dict[str, bytes], overwrite: bool) -> None:
+    """Write beside the target and move into place, so a failure leaves no trace."""
+    if sum(map(len, members.values())) > MAX_BYTES:
+        raise DataError(
+            f"The design needs over {MAX_BYTES >> 30} GiB, more than a design file may "
+            "hold. Save design.record and the id, block and arm columns of "
+            "design.frame, and reopen them with Design.from_record()."
+        )
+    if overwrite:
+        # A link stays a link, and the file behind it is the one replaced.
+        path = Path(os.path.realpath(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(
+            f"There is no folder {show(str(path.parent))}. Create it first."
+        )
+    files = {
+        name: {"bytes": len(content), "sha256": hashlib.sha256(content).hexdigest()}
+        for name, content in members.items()
+    }
+    manifest = json.dumps({"format_version": FILE_FORMAT, "files": files}, indent=2)
+    draft = path.with_name(f".mtdesign-{secrets.token_hex(8)}.tmp")
+    old = _replaced_file(path) if overwrite else None
+    # Nobody else may open the draft of a private file, even for a moment.
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
+    try:
+        with open(draft, "xb", opener=opener) as stream:
+            if old is not None:
+                _copy_access(path, old, draft)
+            with zipfile.ZipFile(stream, "w") as archive:
+                for name, content in {_MANIFEST: manifest.encode(), **members}.items():
+                    # With the default date, equal designs give equal files.
+                    entry = zipfile.ZipInfo(name)
+                    entry.external_attr = 0o644 << 16
+                    archive.writestr(entry, content, _compression(content))
+            stream.flush()
+            os.fsync(stream.fileno())
+        _publish(draft, path, overwrite)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _replaced_file(path: Path) -> os.stat_result | None:
+    try:
+        old = path.stat()
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(old.st_mode):
+        kind = IsADirectoryError if stat.S_ISDIR(old.st_mode) else FileExistsError
+        raise kind(
+            f"{show(str(path))} is not an ordinary file, so it was not replaced. Name "
+            "a file, as in 'design.zip'."
+        )
+    return old
+
+
+def _copy_access(path: Path, old: os.stat_result, draft: Path) -> None:
+    """Give the draft the old file's owner, group, mode and access lists, if allowed."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    # Some file systems have no permissions, and the draft then stays private.
+    with suppress(OSError):
+        shutil.copystat(path, draft)
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        # What one group could read, another should not.
+        mode &= ~stat.S_IRWXG
+    with suppress(OSError):
+        draft.chmod(mode)
+
+
+def _compression(content: bytes) -> int:
+    """Store as it is what would shrink so far that reading would refuse it."""
+    if len(content) > _SMALL and len(zlib.compress(content)) * _MAX_RATIO < 2 * len(
+        content
+    ):
+        return zipfile.ZIP_STORED
+    return zipfile.ZIP_DEFLATED
+
+
+def _publish(draft: Path, path: Path, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            # Unlike a rename, a link fails if another writer got there first.
+            os.link(draft, path)
+            return
+        except OSError:
+            # Some file systems have no links.
+            if os.path.lexists(path):
+                raise FileExistsError(
+                    f"{show(str(path))} already exists, and may be the only copy of an "
+                    "assignment. Choose another name, or pass overwrite=True."
+                ) from None
+    os.replace(draft, path)
+
+
+def read_members(path: Path, names: Sequence[str]) -> dict[str, bytes]:
+    """Return the members, having checked their sizes before unpacking any."""
+    what = f"The file {show(str(path))}"
+    with path.open("rb") as stream, understood(what):
+        size = os.fstat(stream.fileno()).st_size
+        if size > MAX_BYTES + _SMALL:
+            raise too_large(what)
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                # Overstated packed sizes would excuse any unpacked size.
+                if sum(entry.compress_size for entry in archive.infolist()) > size:
+                    raise ValueError("its members are larger than the file")
+                return _checked(archive, names, what)
+        except (
+            EOFError,
+            OSError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            struct.error,
+            zlib.error,
+        ) as error:
+            raise ValueError(error) from error
+
+
+def _checked(
+    archive: zipfile.ZipFile, names: Sequence[str], what: str
+) -> dict[str, bytes]:
+    entries = archive.infolist()
+    if sum(entry.file_size for entry in entries) > MAX_BYTES + _MAX_MANIFEST or any(
+        entry.file_size
+        > (
+            _MAX_MANIFEST
+            if entry.filename == _MANIFEST
+            else max(_SMALL, _MAX_RATIO * entry.compress_size)
+        )
+        for entry in entries
+    ):
+        raise too_large(what)
+    if _MANIFEST not in archive.namelist():
+        raise KeyError(_MANIFEST)
+    manifest = json.loads(_unpacked(archive, _MANIFEST))
+    check_format(manifest["format_version"], FILE_FORMAT, what)
+    if sorted(archive.namelist()) != sorted([_MANIFEST, *names]):
+        raise ValueError(
+            f"it holds {first_few(archive.namelist())}, and not "
+            f"{first_few([_MANIFEST, *names])}"
+        )
+    members = {}
+    for name in names:
+        listed, size = manifest["files"][name], archive.getinfo(name).file_size
+        content = members[name] = (
+            _unpacked(archive, name) if size <= max(listed["bytes"], _SMALL) else b""
+        )
+        if hashlib.sha256(content).hexdigest() != listed["sha256"]:
+            if stated := _STATED_FORMAT.match(content):
+                check_format(int(stated[1]), RECORD_FORMAT, what)
+            raise DataError(
+                f"{what} was edited or damaged: {show(name)} does not match its "
+                "checksum. Use an untouched copy."
+            )
+    return members
+
+
+def _unpacked(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Unpack no more than the size declared, which has been checked."""
+    entry = archive.getinfo(name)
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{show(name)} was packed again by another method")
+    with archive.open(entry) as member:
+        return member.read(entry.file_size + 1)
+
+
+def too_large(what: str) -> DataError:
+    return DataError(
+        f"{what} is too large for a design, or unpacks to far more than one would, so "
+        "it was not read. Check that it is the file that save() wrote."
+    )
+
+
+# A design as one zip file of CSV and JSON.
 
 _FRAME, _RECORD, _DETAILS = "frame.csv", "record.json", "details.json"
 # A column costs far more memory than its cells, so a tiny file may not have many.
@@ -56,12 +264,12 @@ def save(
         "frame": described,
         "baseline_columns": n_columns,
         "ratios": assignment.ratios.tolist(),
-        "ratio_runs": records.runs(assignment.ratio_of[assignment.unit]),
+        "ratio_runs": runs(assignment.ratio_of[assignment.unit]),
         "balance": balance,
         "notes": list(dict.fromkeys([*contents.notes, *found.notes()])),
         "is_exact": found.is_exact,
     }
-    with records.understood("The record"):
+    with understood("The record"):
         record = json.dumps(contents.record, indent=2, allow_nan=False)
     members = {
         _FRAME: text,
@@ -74,18 +282,18 @@ def save(
 def load(path: Path, trusted: bool) -> tuple[Contents, pd.DataFrame]:
     """Read a design and its frame, and check them against the record."""
     members = read_members(path, (_RECORD, _DETAILS, _FRAME))
-    record = records.read_record(members[_RECORD])
+    record = read_record(members[_RECORD])
     what = f"The file {show(str(path))}"
-    with records.understood(what):
+    with understood(what):
         details = json.loads(members[_DETAILS])
         n_columns, notes = details["baseline_columns"], details["notes"]
-        if not (records.fits(notes, [str]) and n_columns >= 0):
+        if not (fits(notes, [str]) and n_columns >= 0):
             raise ValueError("its details have the wrong form")
         tables = filter(None, (details["frame"], details["balance"]))
         if sum(len(t["types"]) for t in tables) > _FREE_COLUMNS + path.stat().st_size:
             raise too_large(what)
         frame = read_frame(members[_FRAME], details["frame"])
-        plans = records.plans_of(record, trusted)
+        plans = plans_of(record, trusted)
         baseline = frame.iloc[:, :n_columns].copy()
         assignment = read_assignment(frame, baseline, record, plans)
         _check_new_columns(assignment, frame)
@@ -94,7 +302,7 @@ def load(path: Path, trusted: bool) -> tuple[Contents, pd.DataFrame]:
         cautions = audit.file_cautions(found)
         cautions += _check_ratios(assignment, plans, record, bool(cautions))
         assignment = with_blocking(
-            assignment, [draw["matching"] for draw in records.draws_of(record)]
+            assignment, [draw["matching"] for draw in draws_of(record)]
         )
         balance = details["balance"]
         if balance is not None:
@@ -117,12 +325,12 @@ def _check_new_columns(assignment: Assignment, frame: pd.DataFrame) -> None:
 def _with_saved_ratios(assignment: Assignment, details: dict[str, Any]) -> Assignment:
     listed, n_arms = details["ratios"], len(assignment.plan.allocation.counts)
     # A row of zeros stands for probabilities that a record did not keep.
-    if not records.fits(listed, [[int]]) or not all(
+    if not fits(listed, [[int]]) or not all(
         len(row) == n_arms and (min(row) > 0 or not any(row)) for row in listed
     ):
         raise ValueError("its probabilities have the wrong form")
     check_block_size(max(map(sum, listed)), "A probability in the file")
-    by_row = records.from_runs(details["ratio_runs"], len(assignment.unit), len(listed))
+    by_row = from_runs(details["ratio_runs"], len(assignment.unit), len(listed))
     ratio_of = np.zeros_like(assignment.arm)
     ratio_of[assignment.unit] = by_row
     ratios = np.array(listed, dtype=np.intp)
@@ -152,7 +360,7 @@ def _check_ratios(
     except MtdesignError:
         derived = None
     is_same = derived is not None and audit.has_same_probabilities(assignment, derived)
-    is_guess = any(map(reads_composition, plans, records.draws_of(record)))
+    is_guess = any(map(reads_composition, plans, draws_of(record)))
     if has_recorded is False and not (is_excused or (is_guess and is_same)):
         raise ValueError(problem)
     if derived is None or is_same or (is_guess and has_recorded):

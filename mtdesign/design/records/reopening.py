@@ -14,23 +14,26 @@ from mtdesign._typing import Ints
 from mtdesign.blocking.allow_list import UntrustedFormulaError, check_total_length
 from mtdesign.blocking.baseline import read_groups
 from mtdesign.blocking.blocking_result import Blocking
-from mtdesign.blocking.forming import block_labels
-from mtdesign.blocking.minimax.best_blocks import MinimaxBlocking
+from mtdesign.blocking.match import block_labels
+from mtdesign.blocking.minimax import MinimaxBlocking
 from mtdesign.blocking.pilot import read_fractions
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.tables.values import as_numbers, is_numeric
-from mtdesign.design.arm_counts import check_table_size
 from mtdesign.design.assignment import Assignment, without_gaps
+from mtdesign.design.column_types import level_codes, plain_text, with_categories
 from mtdesign.design.contents import Contents
-from mtdesign.design.draw_options import Plan
-from mtdesign.design.drawing.enrolment import Roster
-from mtdesign.design.drawing.steps import draw
-from mtdesign.design.records import audit, digests
-from mtdesign.design.records.audit import EDITED
-from mtdesign.design.records.record import draws_of, from_runs, plans_of
-from mtdesign.design.records.restoring import as_stored, lost_labels, strata_options
-from mtdesign.design.spelling import level_codes, plain_text, with_categories
+from mtdesign.design.draw_options import Plan, check_table_size
+from mtdesign.design.drawing.draw import Roster, draw
+from mtdesign.design.records import audit
+from mtdesign.design.records.audit import EDITED, as_stored, lost_labels, strata_options
+from mtdesign.design.records.record import (
+    assignment_digest,
+    draws_of,
+    from_runs,
+    plans_of,
+    recorded_columns,
+)
 from mtdesign.design.typed_json import decode
 from mtdesign.errors import DataError, DesignWarning
 
@@ -55,7 +58,7 @@ def reopen(frame: pd.DataFrame, record: dict[str, Any], trusted: bool) -> Conten
         )
     if "levels" not in record:
         _warn_of_sorted_keys(record, plan)
-    recorded = set(digests.recorded_columns(frame, described).values())
+    recorded = set(recorded_columns(frame, described).values())
     is_baseline = [
         place in recorded or (name in (plan.id, plan.cluster, plan.cluster_size))
         for place, name in enumerate(frame.columns)
@@ -129,7 +132,7 @@ def read_assignment(
             np.zeros(len(roster.units), dtype=np.intp),
             per_unit(batch, "batch"),
         )
-        if digests.assignment_digest(assignment) == record["assignment_sha256"]:
+        if assignment_digest(assignment) == record["assignment_sha256"]:
             return assignment
     moved = (
         "" if plan.id is not None else ", or its rows were reordered and it has no id"

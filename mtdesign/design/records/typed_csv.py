@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign.data.tables.values import is_categorical, parse_number
-from mtdesign.design.spelling import FORMULA_SIGNS
+from mtdesign.design.column_types import FORMULA_SIGNS
 from mtdesign.design.typed_json import decode, encode, read_zone, zone_name
 
 # Text that a CSV file cannot carry, or would not tell from a missing value.

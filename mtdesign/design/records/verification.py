@@ -12,18 +12,28 @@ from mtdesign._messages import collect_warnings, count, first_few, show
 from mtdesign._typing import Ints
 from mtdesign.blocking.allow_list import UntrustedFormulaError
 from mtdesign.blocking.blocking_result import Blocking
-from mtdesign.blocking.forming import block_labels
+from mtdesign.blocking.match import block_labels
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.design.assignment import Assignment, id_order, without_gaps
 from mtdesign.design.column_types import single_names, with_column
 from mtdesign.design.draw_options import Plan, installed_versions
-from mtdesign.design.drawing.batches import totals_to_even
-from mtdesign.design.drawing.conforming import conformed
-from mtdesign.design.drawing.steps import draw
-from mtdesign.design.records import digests
-from mtdesign.design.records.audit import has_same_probabilities
-from mtdesign.design.records.record import draws_of, plans_of, understood
-from mtdesign.design.records.restoring import as_stored
+from mtdesign.design.drawing.batches import conformed, totals_to_even
+from mtdesign.design.drawing.draw import draw
+from mtdesign.design.records.audit import as_stored, has_same_probabilities
+from mtdesign.design.records.record import (
+    column_digest,
+    describe_input,
+    details_of,
+    differing_columns,
+    draws_of,
+    has_same_values,
+    is_exact,
+    is_exact_in_id_order,
+    long_digest,
+    plans_of,
+    recorded_columns,
+    understood,
+)
 from mtdesign.design.records.typed_csv import as_saved
 from mtdesign.errors import FormulaError, MtdesignError
 from mtdesign.reporting.render import TextSummary
@@ -167,9 +177,9 @@ def _other_rows(assignment: Assignment, frame: pd.DataFrame) -> str:
     if id is None:
         return ""
     ours, theirs = (get_column(f, id).iloc[id_order(f, id)] for f in (own, frame))
-    is_same = digests.has_same_values(ours, theirs)
+    is_same = has_same_values(ours, theirs)
     advice = " Floats round long ids: read them with dtype=str."
-    is_rounded = theirs.dtype.kind == "f" and digests.long_digest(ours) is not None
+    is_rounded = theirs.dtype.kind == "f" and long_digest(ours) is not None
     reason = f"The values of {show(id)} are not the design's.{advice * is_rounded}"
     return "" if is_same else reason
 
@@ -193,7 +203,7 @@ def _as_extended(
         with suppress(MtdesignError), collect_warnings():
             old, new = (get_column(f, name).to_frame(name) for f in (earlier, rows))
             column = get_column(conformed(old, new, plan), name)
-            if digests.has_same_values(get_column(kept, name), column):
+            if has_same_values(get_column(kept, name), column):
                 rows = with_column(rows, name, column)
     return rows
 
@@ -205,7 +215,7 @@ def _other_columns(rows: pd.DataFrame, kept: pd.DataFrame) -> list[Any]:
         name
         for name in single_names(kept)
         if name in theirs
-        and not digests.has_same_values(get_column(kept, name), get_column(rows, name))
+        and not has_same_values(get_column(kept, name), get_column(rows, name))
     ]
 
 
@@ -217,7 +227,7 @@ def _compare_kept(
         name
         for name in _other_columns(rows, kept)
         if (str(name) in described["columns"] or name in kept.index.names)
-        and not digests.has_same_values(
+        and not has_same_values(
             get_column(kept, name), as_saved(get_column(rows, name))
         )
     ]
@@ -236,10 +246,10 @@ def _with_kept_columns(
     If that form has the record's exact hash, it is what the draw read: so a file's
     rounding, which can settle a tie the other way, does not fail an honest baseline.
     """
-    if not digests.is_exact_in_id_order(kept, described, id):
+    if not is_exact_in_id_order(kept, described, id):
         return rows
-    rows, ours = rows.copy(deep=False), digests.recorded_columns(kept, described)
-    for number, place in digests.recorded_columns(rows, described).items():
+    rows, ours = rows.copy(deep=False), recorded_columns(kept, described)
+    for number, place in recorded_columns(rows, described).items():
         given, own = rows.iloc[:, place], kept.iloc[:, ours[number]]
         # A design reopened from a CSV file may itself have lost a type.
         is_closer = str(given.dtype) == described["dtypes"][number] != str(own.dtype)
@@ -256,8 +266,8 @@ def _compare_stated(
         name
         for name, column in assignment.new_columns().items()
         if name in frame.columns
-        and digests.column_digest(get_column(frame, name))
-        != digests.column_digest(pd.Series(column[own_row]))
+        and column_digest(get_column(frame, name))
+        != column_digest(pd.Series(column[own_row]))
     ]
     notes = (f"The frame's own {first_few(differing)} is not the design's.",)
     return Verification(
@@ -273,18 +283,18 @@ def _compare_data(
 ) -> tuple[bool, list[str]]:
     order = id_order(rows, id)
     rows, own = rows.iloc[order], own.iloc[order]
-    if digests.is_exact(rows, described):
+    if is_exact(rows, described):
         return True, []
-    if "column_digests" not in described and digests.is_exact(own, described):
-        places = list(digests.recorded_columns(own, described).values())
-        described = digests.describe_input(own.iloc[:, places], None)
-    found = digests.recorded_columns(rows, described)
+    if "column_digests" not in described and is_exact(own, described):
+        places = list(recorded_columns(own, described).values())
+        described = describe_input(own.iloc[:, places], None)
+    found = recorded_columns(rows, described)
     lacking = [
         name
         for number, name in enumerate(described["columns"])
         if number not in found and not (name == id and find_column(rows, id))
     ]
-    differing = digests.differing_columns(rows, described)
+    differing = differing_columns(rows, described)
     notes = [f"The baseline lacks column {first_few(lacking)}."] if lacking else []
     if differing:
         moved = (
@@ -298,7 +308,7 @@ def _compare_data(
         floats = [
             rows.iloc[:, place]
             for n, place in found.items()
-            if "long_digest" in digests.details_of(described, n)
+            if "long_digest" in details_of(described, n)
         ]
         if rounded := [column.name for column in floats if column.dtype.kind == "f"]:
             notes.append(

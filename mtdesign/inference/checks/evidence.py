@@ -15,7 +15,7 @@ import pandas as pd
 
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.tables.ranks import dense_ranks
+from mtdesign.data.tables.values import dense_ranks
 from mtdesign.inference.analysis import Analysis
 
 # Up to this many units are examined whole.

@@ -11,8 +11,8 @@ from scipy import special
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Floats, Ints
+from mtdesign.data.samples import Weighting
 from mtdesign.data.tables.values import parse_number
-from mtdesign.data.weighting import Weighting
 from mtdesign.inference.checks.evidence import Evidence, less_means
 
 # 99, 98, 97, 96, 88, 77 and 66 at every length and with either sign, and a few more.

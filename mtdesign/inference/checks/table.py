@@ -10,9 +10,17 @@ from mtdesign._messages import Caution
 from mtdesign.data.experiment import Experiment
 from mtdesign.errors import DesignWarning, InferenceWarning, MtdesignWarning
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.checks import measurements, repeats, stated_blocks, stored_terms
+from mtdesign.inference.checks import measurements, stored_terms
 from mtdesign.inference.checks.evidence import Columns, Evidence
-from mtdesign.inference.estimands.quantiles import Quantiles
+from mtdesign.inference.checks.stated_units import (
+    copied_outcomes,
+    copied_rows,
+    larger_units,
+    losses_in_large_cells,
+    merged_blocks,
+    outsized_block,
+)
+from mtdesign.inference.estimands import Quantiles
 from mtdesign.inference.target import Target
 
 
@@ -51,32 +59,32 @@ CHECKS = (
     Check("split", stored_terms.split_treatment, guesses_design=True),
     Check("nested", stored_terms.nested_arm, unless=("product",), guesses_design=True),
     Check("baseline", stored_terms.baseline_rows, unless=("product",)),
-    Check("copies", repeats.copied_rows, guesses_design=True, screens=True),
+    Check("copies", copied_rows, guesses_design=True, screens=True),
     Check(
         "units",
-        repeats.larger_units,
+        larger_units,
         unless=("copies",),
         guesses_design=True,
         screens=True,
     ),
     Check(
         "outcomes",
-        repeats.copied_outcomes,
+        copied_outcomes,
         unless=("baseline", "copies", "units"),
         guesses_design=True,
         screens=True,
     ),
     Check(
         "merged",
-        stated_blocks.merged_blocks,
+        merged_blocks,
         unless=("product", "baseline", "copies", "units", "outcomes"),
         guesses_design=True,
         screens=True,
     ),
-    Check("outsized", stated_blocks.outsized_block, guesses_design=True),
+    Check("outsized", outsized_block, guesses_design=True),
     Check(
         "strata",
-        stated_blocks.losses_in_large_cells,
+        losses_in_large_cells,
         unless=("copies", "units", "merged"),
         guesses_design=True,
     ),

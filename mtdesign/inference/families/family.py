@@ -1,25 +1,158 @@
-"""Members on one layout, and the numbers that need them all."""
+"""Several fits on one layout: their joint tests, and what their table says of each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from mtdesign._messages import first_few, show
+from mtdesign._messages import arm_text, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.errors import DesignError
-from mtdesign.inference.families import corrections, step_down
-from mtdesign.inference.families.across_outcomes import AcrossOutcomes
-from mtdesign.inference.families.covariance import joint_covariance
-from mtdesign.inference.families.layout import Placement, place_members
-from mtdesign.inference.families.member import Member
-from mtdesign.inference.families.westfall_young import westfall_young
-from mtdesign.inference.fieller import nearest_null
-from mtdesign.inference.hypotheses import studentize
-from mtdesign.inference.joint_tests import JointBasis, joint_basis, small_sample_type
-from mtdesign.inference.tails import critical_value, two_sided_pvalues
+from mtdesign.estimation.cells import lengths_of, ratio
+from mtdesign.inference.estimands import Quantiles, Relative, base_loadings
+from mtdesign.inference.families import corrections
+from mtdesign.inference.families.corrections import (
+    romano_wolf,
+    simultaneous_level,
+    westfall_young,
+    working_correlation,
+)
+from mtdesign.inference.families.covariance import (
+    Placement,
+    joint_covariance,
+    place_members,
+)
+from mtdesign.inference.families.pairing import Member
+from mtdesign.inference.hypotheses import (
+    JointBasis,
+    critical_value,
+    joint_basis,
+    small_sample_type,
+    studentize,
+    two_sided_pvalues,
+)
+from mtdesign.inference.target import nearest_null
+
+# What the main table says of a member, apart from its effects.
+
+
+@dataclass(frozen=True)
+class Row:
+    """An outcome, or one `part` of it: a subgroup or a quantile.
+
+    `control` is the reference arm's mean or its quantile, or a relative effect's base,
+    as the fit estimates it. `nobs` counts the rows that have weight.
+    """
+
+    outcome: str
+    part: str
+    control: float
+    nobs: int
+
+
+def term_rows(member: Member) -> list[Row]:
+    """Give each of the member's terms its row; most rows have all the contrasts."""
+    analysis, estimand = member.analysis, member.target.estimand
+    subgroups, estimate = analysis.subgroups, member.estimate
+    contrasts, arms = member.target.contrasts, member.experiment.arms
+    parts = [""]
+    if subgroups is not None:
+        parts = [f"{subgroups.name}: {level}" for level in subgroups.labels.levels]
+    sizes = [int(sample.counted.sum()) for sample in analysis.samples]
+    means = estimate.procedure.solve(analysis, None)
+    if isinstance(estimand, Quantiles):
+        means, sizes = estimate.means, sizes * len(estimand.levels)
+        parts = [
+            _joined(part, f"quantile {level:g}")
+            for level in estimand.levels
+            for part in parts
+        ]
+    reference = np.eye(len(arms))[arms.reference]
+    bases = np.tile(reference, (len(contrasts.names), 1))
+    if isinstance(estimand, Relative):
+        bases = base_loadings(analysis, contrasts)[0]
+    # A base other than the control is named, and so gets a row of its own.
+    notes = [
+        "" if (base == reference).all() else f"base: {_base_name(member, base, name)}"
+        for base, name in zip(bases, contrasts.names, strict=True)
+    ]
+    return [
+        Row(member.name, _joined(part, note), float(values @ base), size)
+        for part, values, size in zip(parts, means.values, sizes, strict=True)
+        for base, note in zip(bases, notes, strict=True)
+    ]
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def _base_name(member: Member, base: Floats, term: str) -> str:
+    arms = member.experiment.arms
+    for factor, signs in zip(arms.factors, arms.signs(), strict=True):
+        if np.array_equal(base > 0, signs < 0):
+            return f"{factor} {arms.labels[0][arms.factors.index(factor)]}"
+    if np.count_nonzero(base) > 2:
+        return f"the arms subtracted in {term}"
+    return " and ".join(map(arm_text, arms.labels[base > 0]))
+
+
+def standardizers(member: Member) -> Floats:
+    """Return, for each term, the reference arm's standard deviation in its sample."""
+    analysis, arms = member.analysis, member.experiment.arms
+    outcome, shares = analysis.outcome, analysis.row_probabilities
+    squares = shares * (outcome - analysis.plain_means(outcome)) ** 2
+    variances = np.bincount(analysis.row_arms, squares).reshape(-1, len(arms))
+    deviations = np.sqrt(variances[:, arms.reference])
+    is_relative = isinstance(member.target.estimand, Relative)
+    if is_relative or (deviations <= analysis.noise).any():
+        why = (
+            "is a relative effect" if is_relative else "is constant in the control arm"
+        )
+        raise DesignError(
+            f"{show(member.name)} {why}, so it cannot be put in standard deviations. "
+            "Leave out standardize=."
+        )
+    by_term = np.repeat(deviations, len(member.target.contrasts.names))
+    # Quantile effects repeat the subgroups' terms at each quantile.
+    return np.resize(by_term, len(member.estimate.names))
+
+
+# Joint tests of restrictions that span several outcomes.
+
+
+@dataclass(frozen=True, eq=False)
+class AcrossOutcomes(JointBasis):
+    """A basis whose working covariance has each term's own estimated variance.
+
+    The outcomes' scales then drop out of the ANOVA-type test.
+    """
+
+    @classmethod
+    def of(cls, bases: Sequence[JointBasis], covariance: Floats) -> "AcrossOutcomes":
+        df = min(basis.df for basis in bases)
+        root = block_diag(*(basis.root for basis in bases))
+        root *= ratio(np.sqrt(np.diag(covariance)), lengths_of(root))[:, None]
+        return cls(covariance, df, root, None, min(b.shortfall for b in bases))
+
+    def f_test(self, gaps: Floats, matrix: Floats) -> tuple[float, float, float]:
+        """Refer the statistic to the F that has its first two moments.
+
+        It is like the mean of f squared t statistics, each with a denominator of its
+        own, and so larger than a ratio with one pooled denominator.
+        """
+        statistic, df_num, _ = super().f_test(gaps, matrix)
+        if self.df <= 4:
+            # Those moments do not exist. A single t stands in for the mean of several.
+            return statistic, 1.0, self.df
+        df_denom = 4 + (df_num + 2) * (self.df - 4) / 3
+        return statistic * (1 - 2 / self.df) / (1 - 2 / df_denom), df_num, df_denom
+
+
+# Members on one layout, and the numbers that need them all.
 
 _OF_PVALUES = {
     "holm": corrections.holm,
@@ -107,7 +240,7 @@ class Family:
         covariance = self.covariance_under(0 * self.values)
         covariance = covariance[np.ix_(self.testable, self.testable)]
         df = self.df(list(range(len(self.members))))
-        return step_down.working_correlation(covariance, df)
+        return working_correlation(covariance, df)
 
     def adjusted_pvalues(
         self, method: str, n_draws: int, seed: int, advance: Callable[[float], object]
@@ -117,7 +250,7 @@ class Family:
         adjusted, raw = self.pvalues.copy(), self.pvalues[self.testable]
         if len(raw):
             adjusted[self.testable] = (
-                step_down.romano_wolf(raw, self._correlation, n_draws, seed)
+                romano_wolf(raw, self._correlation, n_draws, seed)
                 if method == "romano-wolf"
                 else _OF_PVALUES[method](raw)
             )
@@ -126,7 +259,7 @@ class Family:
     def simultaneous_level(self, alpha: float, n_draws: int, seed: int) -> float:
         if not self.testable.any():
             return alpha
-        return step_down.simultaneous_level(alpha, self._correlation, n_draws, seed)
+        return simultaneous_level(alpha, self._correlation, n_draws, seed)
 
     def limits(self, alpha: float) -> Floats:
         """Return each term's own interval at a level, as (terms, 2)."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from mtdesign._typing import Floats, Ints
 from mtdesign.matching.compiled import kernel, rough_kernel
-from mtdesign.matching.partners.boxes import LEAF, Boxes
+from mtdesign.matching.partners.kd_tree import LEAF, Boxes
 from mtdesign.matching.partners.lanes import lowest_bit, within
 
 # Each term of a bound is eased by this share, so that rounding can hide no partner.

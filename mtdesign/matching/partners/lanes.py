@@ -10,7 +10,7 @@ import numpy as np
 
 from mtdesign._typing import Floats
 from mtdesign.matching.compiled import compiled_by
-from mtdesign.matching.partners.boxes import LEAF
+from mtdesign.matching.partners.kd_tree import LEAF
 
 
 def _within() -> Any:

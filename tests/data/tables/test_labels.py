@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import mtdesign as mt
-from mtdesign.data.tables import natural_order
+from mtdesign.data.tables import labels as natural_order
 from mtdesign.data.tables.labels import combine, ordered_labels
 
 N = 3000

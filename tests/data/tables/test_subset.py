@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mtdesign as mt
-from mtdesign.data.tables.frames import take_subset
+from mtdesign.data.reading.subsets import take_subset
 
 DATA = pd.DataFrame({"age": [30, 50, 20, 60, 45]}, index=[4, 0, 3, 1, 2])
 OLD = DATA.age > 40

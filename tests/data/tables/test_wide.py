@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import mtdesign as mt
-from mtdesign.data.tables.wide import stack_wide
+from mtdesign.data.reading.arrays import stack_wide
 from tests.experiments import assert_same, experiment, fit, quietly
 
 LONG = experiment([(1, 1, 1)] * 20, lost=0.05)

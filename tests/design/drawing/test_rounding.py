@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mtdesign as mt
-from mtdesign.design.drawing.rounding import rounded_counts
+from mtdesign.design.drawing.lottery import rounded_counts
 from tests.design.kinds import firms
 from tests.experiments import quietly
 

@@ -6,7 +6,7 @@ import pytest
 
 import mtdesign as mt
 from mtdesign.inference.checks.evidence import Columns, Evidence
-from mtdesign.inference.checks.stated_blocks import _chance_of_even_parts
+from mtdesign.inference.checks.stated_units import _chance_of_even_parts
 from tests.inference.checks.trials import PLAIN, STRATA, padded, said, trial
 
 

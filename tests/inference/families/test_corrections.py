@@ -7,7 +7,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import mtdesign as mt
-from mtdesign.inference.families import corrections, step_down
+from mtdesign.inference.families import corrections
+from mtdesign.inference.families import corrections as step_down
 from tests.inference.families.outcomes import (
     PAIRS,
     TRIPLES,

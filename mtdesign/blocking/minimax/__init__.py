@@ -1,1 +1,0 @@
-"""Designs that do best in the worst case."""

@@ -1,0 +1,372 @@
+"""The samples of an experiment: all respondents, a subgroup, or everyone assigned."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import first_few, show
+from mtdesign._typing import Bools, Floats
+from mtdesign.data.experiment import Experiment, Units
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.reading.attrition import blocks_to_drop
+from mtdesign.data.reading.row_labels import (
+    BROKEN_BLOCK,
+    INCOMPLETE_BLOCK,
+    check_arm_sizes,
+)
+from mtdesign.data.tables.frames import name_rows
+from mtdesign.data.tables.labels import Labels, ordered_labels
+from mtdesign.errors import DataError, DesignError
+
+# How rows add up to units: by cluster size, subgroup and sampling weight.
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weights of one sample: the whole experiment, or a subgroup.
+
+    Attributes
+    ----------
+    subgroup
+        For each row of the frame: 1 for a member, 0 for an outsider, NaN if unknown.
+    dropped
+        The labels of the blocks that this subgroup has lost whole.
+    as_given
+        Whether weights of 1 / P(own arm) count, as they do in a regression.
+    """
+
+    experiment: Experiment
+    subgroup: Floats | None = None
+    dropped: pd.Index | None = None
+    as_given: bool = False
+
+    @cached_property
+    def members(self) -> Bools | None:
+        """Which of the analysed rows are in the subgroup; None without one."""
+        if self.subgroup is None:
+            return None
+        return self.subgroup[self.experiment.units.rows] == 1
+
+    @cached_property
+    def belongs(self) -> Floats | None:
+        """Like `subgroup`, where a weight of zero also makes an outsider."""
+        weights = self.experiment.sampling_weights
+        if weights is None or not (weights == 0).any():
+            return self.subgroup
+        return np.sign(weights) * (1.0 if self.subgroup is None else self.subgroup)
+
+    @cached_property
+    def _row_factors(self) -> Floats | None:
+        experiment = self.experiment
+        sampling = experiment.sampling_weights
+        if sampling is not None:
+            sampling = sampling[experiment.units.rows]
+            if experiment.weights_undo_shares and not self.as_given:
+                sampling = np.sign(sampling)
+        if self.members is None:
+            return sampling
+        return self.members * (1.0 if sampling is None else sampling)
+
+    @cached_property
+    def counted(self) -> Bools:
+        """Which of the analysed rows have weight in this sample."""
+        if self._row_factors is None:
+            return np.broadcast_to(True, len(self.experiment.outcome))
+        return self._row_factors > 0
+
+    @cached_property
+    def n_members(self) -> np.ndarray:
+        """Each unit's rows that have data and weight."""
+        units = self.experiment.units
+        return units.n_rows if self.belongs is None else units.sums(self.counted * 1.0)
+
+    def _assigned_rows(self, chosen: Bools) -> Floats:
+        """Count some rows of the frame in each unit, whether or not they have data."""
+        design, kept = self.experiment.design, self.experiment.in_analysis
+        counts = design.sums(chosen[design.rows] * 1.0)
+        return counts if kept is None else counts[kept]
+
+    @cached_property
+    def _size_and_rows(self) -> tuple[Floats | float, np.ndarray] | None:
+        """Each cluster's size, and the rows that stand for it; None if they agree.
+
+        A subgroup's part of a size is its part of all the sampled rows. Were only
+        respondents counted, the loss of an outsider would make the members weigh more.
+        """
+        units, rows = self.experiment.units, np.maximum(self.n_members, 1)
+        if units.size is None:
+            is_equal = self.experiment.estimand == "equal-weighted"
+            return (1.0, rows) if units.clusters is not None and is_equal else None
+        size = np.nan_to_num(units.size)
+        if self.belongs is not None:
+            known = np.maximum(self._assigned_rows(self.belongs >= 0), 1)
+            size = size * self._assigned_rows(self.belongs == 1) / known
+        return size, rows
+
+    def totals(self, by_row: Floats) -> Floats:
+        """Return a y: each unit's weight times its mean, along the last axis."""
+        if self._row_factors is not None:
+            by_row = by_row * self._row_factors
+        sums = self.experiment.units.sums(by_row)
+        if self._size_and_rows is None:
+            return sums
+        size, rows = self._size_and_rows
+        return sums / rows * size
+
+    @cached_property
+    def weight(self) -> Floats:
+        """Each unit's weight a: 0 if it is lost or outside the subgroup."""
+        return self.totals(np.broadcast_to(1.0, len(self.experiment.outcome)))
+
+    @cached_property
+    def sampling_weights(self) -> Floats:
+        """Each unit's mean sampling weight, over its rows that count."""
+        if self._row_factors is None:
+            return 1.0 * (self.n_members > 0)
+        sums = self.experiment.units.sums(self._row_factors)
+        return sums / np.maximum(self.n_members, 1)
+
+    @property
+    def response_rates(self) -> Floats:
+        """The share of each unit's assigned members that have data."""
+        everyone = np.ones(len(self.experiment.frame), dtype=bool)
+        assigned = everyone if self.belongs is None else self.belongs != 0
+        return self.n_members / np.maximum(self._assigned_rows(assigned), 1)
+
+    @property
+    def rescales_rows(self) -> bool:
+        """Whether a cluster's rows are scaled to a size, however many were lost."""
+        return self._size_and_rows is not None
+
+    @property
+    def row_weights(self) -> Floats:
+        """Each row's part of its unit's weight."""
+        weights = self._row_factors
+        if weights is None:
+            weights = np.broadcast_to(1.0, len(self.experiment.outcome))
+        if self._size_and_rows is None:
+            return weights
+        size, rows = self._size_and_rows
+        return weights * self.experiment.units.per_row(size / rows)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the design has rows or units that are outside this sample."""
+        return self.belongs is not None or self.experiment.design.outside is not None
+
+    @property
+    def splits_blocks(self) -> bool:
+        """Whether losses or the subgroup keep only a part of some block's rows."""
+        experiment = self.experiment
+        if experiment.design.outside is not None:
+            return True
+        if self.belongs is None and experiment.units is experiment.design:
+            return False
+        assigned = np.maximum(experiment.design.n_rows, 1)
+        if experiment.in_analysis is not None:
+            assigned = assigned[experiment.in_analysis]
+        block = experiment.units.block
+        kept = np.bincount(block, self.n_members)
+        return bool(((kept > 0) & (kept < np.bincount(block, assigned))).any())
+
+    @property
+    def own_blocks(self) -> Bools | None:
+        """Mark the blocks that a fit of this sample alone would have; None for all."""
+        if self.belongs is None:
+            return None
+        units = self.experiment.units
+        inside, outside = (
+            np.bincount(units.block, self._assigned_rows(self.belongs == value)) > 0
+            for value in (1, 0)
+        )
+        blocks = ~outside if not (inside & outside).any() else np.ones_like(inside)
+        if self.dropped is not None:
+            blocks &= ~units.block_labels.isin(self.dropped)
+        return None if blocks.all() else blocks
+
+
+# Subgroups of the analysed rows.
+
+_MAX_SUBGROUPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """A subgroup for each row of the frame; -1 only on rows that are not analysed.
+
+    `dropped` holds, if the model drops blocks, the labels of each subgroup's.
+    """
+
+    name: str
+    labels: Labels
+    dropped: tuple[pd.Index, ...] = ()
+
+    def where(self, place: int) -> str:
+        """Say which subgroup a message is about."""
+        return f" where {self.name} is {show(self.labels.levels[place])}"
+
+    def membership(self, place: int) -> Floats:
+        """Give each row 1 if it is in one subgroup, 0 if not, and NaN if unknown."""
+        return np.where(self.labels.codes < 0, np.nan, self.labels.codes == place)
+
+    def weightings(self, experiment: Experiment) -> list[Weighting]:
+        return [
+            Weighting(
+                experiment,
+                self.membership(place),
+                self.dropped[place] if self.dropped else None,
+            )
+            for place in range(len(self.labels))
+        ]
+
+
+def read_subgroups(experiment: Experiment, code: str) -> tuple[Experiment, Subgroups]:
+    """Read the subgroups that have data, and return the experiment that they use.
+
+    It differs from the model's where blocks are dropped. A subgroup loses a block only
+    for what its own members lack, as it would in a fit of its own.
+    """
+    options = experiment.options
+    drops = options.missing == "drop-block" or (
+        options.stratified and options.incomplete == "drop"
+    )
+    subgroups = _read_labels(experiment, code)
+    if not drops:
+        return experiment, subgroups
+    whole = experiment.before_drops or experiment
+    design, codes = whole.design, subgroups.labels.codes
+    responded = np.zeros(len(whole.frame), dtype=bool)
+    responded[whole.units.rows] = True
+    analysed = design.block_labels.isin(whole.units.block_labels)
+    leaving: dict[str, Bools] = {
+        INCOMPLETE_BLOCK: np.zeros(len(codes), dtype=bool),
+        BROKEN_BLOCK: responded & ((codes < 0) | (codes >= len(subgroups.labels))),
+    }
+    dropped, block = [], design.per_row(design.block)
+    for place in range(len(subgroups.labels)):
+        belongs = Weighting(whole, subgroups.membership(place)).belongs
+        assert belongs is not None
+        found = blocks_to_drop(
+            design, belongs != 0, responded & (belongs == 1), options
+        )
+        for rows, blocks in zip(leaving.values(), found, strict=True):
+            rows[design.rows] |= blocks[block] & (codes[design.rows] == place)
+        dropped.append(design.block_labels[np.any(found, axis=0) & analysed])
+    n_broken = experiment.losses.n_broken
+    kept = whole.without_rows(leaving)
+    kept = replace(kept, losses=replace(kept.losses, n_broken=n_broken))
+    return kept, replace(subgroups, dropped=tuple(dropped))
+
+
+def _read_labels(experiment: Experiment, code: str) -> Subgroups:
+    column = Evaluator(experiment.frame).labels(code)[0]
+    labels, rows = ordered_labels(column), experiment.units.rows
+    if labels.codes[rows].min() < 0:
+        unlabelled = np.sort(rows[labels.codes[rows] < 0])
+        raise DataError(
+            f"The subgroup {show(code)} is missing in "
+            f"{name_rows(experiment.frame, unlabelled)}. Give these rows a label of "
+            "their own, for example with .fillna('unknown')."
+        )
+    used = np.bincount(labels.codes[rows], minlength=len(labels)) > 0
+    if not 2 <= used.sum() <= _MAX_SUBGROUPS:
+        raise DesignError(
+            f"by() needs 2 to {_MAX_SUBGROUPS} subgroups, and {show(code)} has "
+            f"{used.sum():,}. Cut a continuous column first, as in by('age > 40')."
+        )
+    # A subgroup without data keeps a code, past the end, which no analysis asks for.
+    labels = labels.reorder(np.argsort(~used, kind="stable"))
+    return Subgroups(
+        str(column.name), Labels(labels.codes, labels.levels[: used.sum()])
+    )
+
+
+def check_enough_data(weighting: Weighting, where: str) -> None:
+    """Refuse a sample without two units in every arm, or without two matched blocks."""
+    experiment = weighting.experiment
+    units = experiment.units
+    respondents = units.count(weighting.weight > 0)
+    noun = experiment.unit_noun
+    check_arm_sizes(respondents.sum(axis=1), experiment.arms, noun, where)
+    is_thin = units.counts.min() == 1 and not experiment.options.stratified
+    if respondents.any(axis=0).sum() == 1 and is_thin:
+        raise DesignError(
+            f"A single block has data{where}, so the variance cannot be estimated. "
+            + ("Merge small subgroups." if where else "Check the weights.")
+        )
+
+
+# An experiment on everyone who was assigned, whether or not they responded.
+
+
+def assigned_units(experiment: Experiment) -> tuple[Units, Bools]:
+    """Return the design without its incomplete blocks, and which units that keeps."""
+    design = experiment.design
+    whole = design.counts.all(axis=0)
+    whole &= ~design.block_labels.isin(experiment.losses.incomplete)
+    stays = whole[design.block]
+    return design if whole.all() else design.select(stays, design.per_row(stays)), stays
+
+
+def as_assigned(
+    experiment: Experiment, subgroups: Subgroups | None = None
+) -> tuple[Experiment, Bools]:
+    """Return the unadjusted experiment on all assigned rows, and which responded.
+
+    The outcome is 0 for the others. A unit that has no row gets one, at position -1.
+    """
+    units, stays = assigned_units(experiment)
+    _check_lost_rows(experiment, units, subgroups)
+    absent = np.flatnonzero(units.absent)
+    if len(absent) and units.of_row is not None:
+        places = np.searchsorted(units.of_row, absent)
+        of_row = np.insert(units.of_row, places, absent)
+        units = replace(units, rows=np.insert(units.rows, places, -1), of_row=of_row)
+    outcome = np.full(len(experiment.frame) + 1, np.nan)
+    outcome[experiment.units.rows] = experiment.outcome
+    responded = ~np.isnan(outcome[units.rows])
+    same_blocks = units.block_labels.equals(experiment.units.block_labels)
+    everyone = replace(
+        experiment.with_outcome(
+            experiment.outcome_name, np.nan_to_num(outcome[units.rows])
+        ),
+        options=replace(experiment.options, estimator="saturated"),
+        units=units,
+        in_analysis=None if stays.all() else stays,
+        covariate_names=(),
+        covariates=np.empty((0, len(units.rows))),
+        match_points=experiment.match_points if same_blocks else None,
+    )
+    return everyone, responded
+
+
+def _check_lost_rows(
+    experiment: Experiment, units: Units, subgroups: Subgroups | None
+) -> None:
+    """Refuse lost units whose weight or subgroup is unknown."""
+    needs = {}
+    if experiment.sampling_weights is not None:
+        needs[str(experiment.options.weights)] = np.isnan(experiment.sampling_weights)
+    if subgroups is not None:
+        needs[subgroups.name] = subgroups.labels.codes < 0
+    by_size = units.clusters is not None and experiment.estimand == "size-weighted"
+    if units.absent.any() and (needs or by_size or units.outside is not None):
+        raise DataError(
+            f"Some lost {experiment.unit_noun}s have no row, so their "
+            f"{first_few(needs) or ('size' if by_size else 'subgroup')} is unknown. "
+            "Give each its rows, with a missing outcome."
+        )
+    for name, unknown in needs.items():
+        if unknown[units.rows].any():
+            rows = np.sort(units.rows[unknown[units.rows]])
+            raise DataError(
+                f"{show(name)} is missing in {name_rows(experiment.frame, rows)}, "
+                "which were assigned. Fill it in from the baseline."
+            )
+    if units.size is not None and not (units.size > 0)[units.n_rows > 0].all():
+        raise DataError(
+            "The size of a lost cluster is missing or not positive. Fill it in from "
+            "the baseline."
+        )

@@ -1,1 +1,0 @@
-"""From an assignment to the model that analyses it."""

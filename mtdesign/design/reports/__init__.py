@@ -1,1 +1,0 @@
-"""What a design says of itself before there is an outcome."""

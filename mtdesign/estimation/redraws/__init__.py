@@ -1,1 +1,0 @@
-"""Statistics under the assignments that the design could have drawn."""

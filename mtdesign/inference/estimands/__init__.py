@@ -1,1 +1,0 @@
-"""What can be estimated. Each file makes the scores of one estimand."""

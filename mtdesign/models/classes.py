@@ -1,0 +1,406 @@
+"""The four models: matched tuples, cluster pairs, blocked factorials and strata."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from mtdesign._messages import first_few
+from mtdesign.data.experiment import Experiment, Options
+from mtdesign.data.formulas.evaluator import Evaluator
+from mtdesign.data.formulas.parsing import Formula
+from mtdesign.data.reading.arrays import stack_wide
+from mtdesign.data.reading.subsets import take_subset
+from mtdesign.data.tables.frames import as_frame
+from mtdesign.errors import DesignError, FormulaError
+from mtdesign.models.base import Model
+from mtdesign.models.option_docs import checks_keywords, with_options
+
+# Matched pairs and tuples.
+
+
+class MatchedTuplesModel(Model):
+    """An experiment randomized within small matched blocks, with any number of arms.
+
+    Blocks may be replicated, hold unequal counts and differ in size. Most users start
+    from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, with NaN where it was lost.
+    treatment : array_like
+        Each row's assigned arm.
+    blocks : array_like
+        Each row's block; a table if several columns identify it.
+    covariates, match_on, takeup, weights : array_like, optional
+        The values themselves, where `from_formula` takes their names.
+    clusters, sizes : array_like, optional
+        Each row's cluster and that cluster's true size, if clusters were randomized.
+    control, missing, incomplete, estimand, adjustment
+        As in `from_formula`.
+
+    References
+    ----------
+    Bai, Liu and Tabord-Meehan (2024), Inference for matched tuples and fully blocked
+    factorial designs, Quantitative Economics 15.
+    """
+
+    _title = "Matched Tuples Results"
+
+    @checks_keywords
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        blocks: Any,
+        *,
+        covariates: Any = None,
+        clusters: Any = None,
+        sizes: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+        incomplete: str = "auto",
+        match_on: Any = None,
+        estimand: str = "size-weighted",
+        adjustment: str = "residuals",
+        takeup: Any = None,
+        weights: Any = None,
+    ) -> None:
+        self._from_arrays(locals())
+
+    @classmethod
+    @checks_keywords
+    @with_options
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        treatment: str | Sequence[str] | None = None,
+        control: Any = None,
+        missing: str = "drop",
+        incomplete: str = "auto",
+        match_on: str | Sequence[str] | None = None,
+        estimand: str = "size-weighted",
+        adjustment: str = "residuals",
+        takeup: str | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in ``"y ~ arm + x + block(pair) + cluster(school, size=pupils)"``: the
+            treatment first, then any covariates. ``cluster()`` is optional in
+            `MatchedTuplesModel`.
+        {options}
+
+        Returns
+        -------
+        model
+            Call its `fit`.
+        """
+        return cls._from_formula(locals())
+
+    @classmethod
+    @checks_keywords
+    @with_options
+    def from_wide(
+        cls,
+        data: Any,
+        columns: Sequence[Any],
+        *,
+        control: Any = None,
+        missing: str = "drop",
+        match_on: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """Build the model from a row for each block and a column for each arm.
+
+        Blocks are neighbours in the order of the rows, unless `match_on` is given.
+
+        Parameters
+        ----------
+        columns : list of str
+            Each arm's outcome, the control's first. Effects are named after them, as
+            in ``arm[T.right]``.
+        {options}
+
+        Returns
+        -------
+        model
+            Call its `fit`.
+        """
+        options, model = cls._options(locals()), cls.__new__(cls)
+        frame = take_subset(as_frame(data), subset, eval_env)
+        long, outcome, arm, block = stack_wide(frame, columns)
+        formula = Formula(outcome, ((arm,),), (block,))
+        model._set_up(formula, Evaluator(long, eval_env), options)
+        return model
+
+
+# Matched pairs of clusters.
+
+
+class ClusterPairsModel(MatchedTuplesModel):
+    """A two-arm trial in which whole clusters were matched and randomized.
+
+    Rows may be all of a cluster's members, a sample of them, or the cluster's mean.
+    Most users start from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, with NaN where it was lost.
+    treatment : array_like
+        Each row's assigned arm.
+    blocks : array_like
+        Each row's pair; a table if several columns identify it.
+    clusters : array_like, optional
+        Each row's cluster. With `sizes` alone, each row is a cluster.
+    sizes : array_like, optional
+        The true size of each row's cluster; by default its number of analysed rows.
+    **options
+        The other keywords of `MatchedTuplesModel`.
+
+    References
+    ----------
+    Bai, Liu, Shaikh and Tabord-Meehan (2023), Inference in cluster randomized trials
+    with matched pairs.
+    """
+
+    _title = "Cluster Pairs Results"
+    _published = "contrast"
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        blocks: Any,
+        clusters: Any = None,
+        sizes: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            endog, treatment, blocks, clusters=clusters, sizes=sizes, **options
+        )
+
+    def _check(self, experiment: Experiment) -> None:
+        if experiment.cluster_name is None:
+            raise FormulaError(
+                "ClusterPairsModel needs a cluster() term, as in "
+                "'y ~ treated + block(pair) + cluster(school)'. If individuals were "
+                "randomized, use MatchedTuplesModel."
+            )
+        if len(experiment.arms) != 2:
+            raise DesignError(
+                "ClusterPairsModel needs two arms, not "
+                f"{first_few(experiment.arms.labels)}. Use MatchedTuplesModel with the "
+                "same formula."
+            )
+
+
+# Fully blocked factorials.
+
+
+class FactorialBlocked(Model):
+    """A 2^K factorial in which every block holds every combination of the factors.
+
+    A main effect is the mean at a factor's high level less the mean at its low level,
+    and interactions are on the same scale: a two-factor interaction is half the
+    difference between the conditional effects. Most users start from `from_formula`;
+    this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, with NaN where it was lost.
+    factors : DataFrame, mapping or 2-D array
+        One two-level column for each factor. All main effects and interactions are
+        reported.
+    blocks : array_like
+        Each row's block; a table if several columns identify it.
+    covariates, clusters, sizes, match_on, weights : array_like, optional
+        As in `MatchedTuplesModel`.
+    control, missing, incomplete, estimand, adjustment
+        As in `from_formula`.
+
+    References
+    ----------
+    Bai, Liu and Tabord-Meehan (2024), Inference for matched tuples and fully blocked
+    factorial designs, Quantitative Economics 15.
+    """
+
+    _title = "Blocked Factorial Results"
+
+    @checks_keywords
+    def __init__(
+        self,
+        endog: Any,
+        factors: Any,
+        blocks: Any,
+        *,
+        covariates: Any = None,
+        clusters: Any = None,
+        sizes: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+        incomplete: str = "auto",
+        match_on: Any = None,
+        estimand: str = "size-weighted",
+        adjustment: str = "residuals",
+        weights: Any = None,
+    ) -> None:
+        self._from_arrays(locals())
+
+    @classmethod
+    @checks_keywords
+    @with_options
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        factors: Sequence[str] | None = None,
+        control: Any = None,
+        missing: str = "drop",
+        incomplete: str = "auto",
+        match_on: str | Sequence[str] | None = None,
+        estimand: str = "size-weighted",
+        adjustment: str = "residuals",
+        takeup: str | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in ``"y ~ cash * training + block(quad)"``. The terms choose which
+            effects are reported; leaving one out does not change the others.
+        {options}
+
+        Returns
+        -------
+        FactorialBlocked
+            Call its `fit`.
+        """
+        return cls._from_formula(locals())
+
+    @classmethod
+    def _options(cls, arguments: Mapping[str, Any]) -> Options:
+        return replace(Options.among(arguments), factorial=True)
+
+
+# Randomization within a few large strata.
+
+
+class StratifiedModel(Model):
+    """An experiment randomized within strata that hold several units of each arm.
+
+    Arm shares may differ by stratum. A single stratum is complete or Bernoulli
+    randomization. Most users start from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, with NaN where it was lost.
+    treatment : array_like
+        Each row's assigned arm.
+    blocks : array_like
+        Each row's stratum; a table if several columns identify it.
+    covariates, clusters, sizes, takeup, weights : array_like, optional
+        As in `MatchedTuplesModel`.
+    control, missing, incomplete, estimand, estimator, slopes
+        As in `from_formula`.
+
+    References
+    ----------
+    Bugni, Canay and Shaikh (2019), Inference under covariate-adaptive randomization
+    with multiple treatments, Quantitative Economics 10.
+    """
+
+    _title = "Stratified Experiment Results"
+
+    @checks_keywords
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        blocks: Any,
+        *,
+        estimator: str = "saturated",
+        slopes: str = "auto",
+        covariates: Any = None,
+        clusters: Any = None,
+        sizes: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+        incomplete: str = "auto",
+        estimand: str = "size-weighted",
+        takeup: Any = None,
+        weights: Any = None,
+    ) -> None:
+        self._from_arrays(locals())
+
+    @classmethod
+    @checks_keywords
+    @with_options
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        estimator: str = "saturated",
+        slopes: str = "auto",
+        treatment: str | Sequence[str] | None = None,
+        factors: Sequence[str] | None = None,
+        control: Any = None,
+        missing: str = "drop",
+        incomplete: str = "auto",
+        match_on: None = None,
+        estimand: str = "size-weighted",
+        adjustment: str = "residuals",
+        takeup: str | None = None,
+        weights: str | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in ``"grades ~ video + age + block(grade)"``: the treatment first, then
+            any covariates. ``block()`` names the strata; ``cluster()`` is optional.
+            `match_on` and `adjustment` take only their defaults here.
+        {options}
+
+        Returns
+        -------
+        StratifiedModel
+            Call its `fit`.
+        """
+        return cls._from_formula(locals())
+
+    @classmethod
+    def _options(cls, arguments: Mapping[str, Any]) -> Options:
+        options = Options.among(arguments)
+        if options.match_on is not None or options.adjustment != "residuals":
+            raise FormulaError(
+                "match_on= and adjustment= apply to matched blocks. Strata have no "
+                "neighbours, and are adjusted as slopes= says: leave these options out."
+            )
+        if options.estimator == "fixed-effects" and options.slopes in ("cell", "arm"):
+            raise FormulaError(
+                "Fixed effects have one common slope for each covariate. Leave out "
+                "slopes=, or use estimator='saturated'."
+            )
+        return replace(options, stratified=True, factorial=options.factors is not None)

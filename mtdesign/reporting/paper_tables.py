@@ -1,0 +1,254 @@
+"""A paper's tables: balance, and the effects on a family of outcomes."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+
+from mtdesign._messages import arm_text, count
+from mtdesign.inference.analysis import Analysis
+from mtdesign.inference.balance import Balance
+from mtdesign.inference.estimands import Differences, Quantiles, Relative
+from mtdesign.inference.families.family import term_rows
+from mtdesign.inference.families.pairing import Member
+from mtdesign.reporting.fit_summary import few_blocks_note, warning_notes
+from mtdesign.reporting.render import PaperTable, Table, alike, small_probability
+
+# A paper's main table: a row for each outcome, and columns for each effect.
+
+# More terms than this go on in another panel, to keep within a page's width.
+_TERMS_A_PANEL = 2
+_BY_TERM = ["coef", "std_err", "pvalue", "adjusted_pvalue"]
+_CORRECTIONS = {
+    "romano-wolf": ("Adj. p", "Romano and Wolf's step-down p-value"),
+    "westfall-young": (
+        "Adj. p",
+        "Westfall and Young's p-value, by redrawing the design",
+    ),
+    "holm": ("Adj. p", "Holm's p-value"),
+    "fdr_bh": ("q", "Benjamini and Hochberg's q-value"),
+    "sharpened": ("q", "Anderson's sharpened q-value"),
+}
+
+
+def by_row_and_term(members: Sequence[Member], frame: pd.DataFrame) -> pd.DataFrame:
+    """Index a `summary_frame` by the table's rows and its headings."""
+    headings = [_headings(member) for member in members]
+    # A short heading that is also another term's name would share that term's column.
+    taken = {name for member in members for name in member.target.contrasts.names}
+    labels = []
+    for member, own in zip(members, headings, strict=True):
+        names = member.target.contrasts.names
+        shown = [n if h in taken else h for h, n in zip(own, names, strict=True)]
+        for row, heading in zip(term_rows(member), cycle(shown), strict=False):
+            label = f"{row.outcome} ({row.part})" if row.part else row.outcome
+            labels.append((label, heading))
+    return frame.set_axis(pd.MultiIndex.from_tuples(labels, names=["outcome", "term"]))
+
+
+def _headings(member: Member) -> list[str]:
+    """Call a model's own effects by their arms, and all others by their names."""
+    arms, contrasts = member.experiment.arms, member.target.contrasts
+    if contrasts.is_stated or arms.factors or "[T." not in contrasts.names[0]:
+        return list(contrasts.names)
+    labels = [arm_text(label) for label in arms.labels.delete(arms.reference)]
+    # A bare number or a truth value would say nothing without its column's name.
+    is_bare = arms.labels.inferred_type != "string"
+    return [f"{arms.name} {label}" if is_bare else label for label in labels]
+
+
+def _is_relative(member: Member) -> bool:
+    return isinstance(member.target.estimand, Relative)
+
+
+def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> str:
+    what = "Relative effect" if all(map(_is_relative, members)) else "Effect"
+    what += " in the control's standard deviations" * standardized
+    level = f"{100 * (1 - alpha):g}%"
+    return f"{what}\n{level} intervals: each alone (thick), all at once (thin)"
+
+
+def main_table(
+    members: Sequence[Member], frame: pd.DataFrame, method: str, draws: int | None
+) -> PaperTable:
+    is_relative = [_is_relative(m) for m in members for _ in m.estimate.names]
+    long = by_row_and_term(members, frame.assign(is_relative=is_relative))
+    rows, terms = (list(long.index.unique(level)) for level in (0, 1))
+    first = long[~long.index.get_level_values(0).duplicated()].droplevel(1)
+    by_term = [long.xs(term, level=1)[_BY_TERM].reindex(rows) for term in terms]
+    wide = pd.concat([first[["control_mean", "nobs"]], *by_term], axis=1)
+    wide.columns = pd.MultiIndex.from_tuples(
+        [("control_mean", ""), ("nobs", "")] + [(t, c) for t in terms for c in _BY_TERM]
+    )
+    panels = [
+        _panel(long, terms[start : start + _TERMS_A_PANEL], _CORRECTIONS[method][0])
+        for start in range(0, len(terms), _TERMS_A_PANEL)
+    ]
+    n_tests = int(frame["adjusted_pvalue"].notna().sum())
+    return PaperTable(panels, _notes(members, method, n_tests, draws), wide)
+
+
+def _panel(long: pd.DataFrame, terms: list[str], adjusted: str) -> Table:
+    rows = []
+    for label, part in long.groupby(level=0, sort=False):
+        part = part.droplevel(0)
+        if not part.index.isin(terms).any():
+            continue
+        scale, control = part["std_err"].max(), part["control_mean"].iloc[0]
+        # A relative effect's error is a share of the mean.
+        mean = alike([control], scale * control if part["is_relative"].any() else scale)
+        row = [label, *mean, str(part["nobs"].iloc[0])]
+        for term in terms:
+            if term in part.index:
+                found = part.loc[term, _BY_TERM].tolist()
+                row += [*alike(found[:2], scale), *map(small_probability, found[2:])]
+            else:
+                row += [""] * len(_BY_TERM)
+        rows.append(row)
+    header = ["", "Control mean", "N", *["Effect", "SE", "p", adjusted] * len(terms)]
+    starts = range(3, len(header), len(_BY_TERM))
+    spans = tuple((t, at, len(_BY_TERM)) for t, at in zip(terms, starts, strict=True))
+    return Table(header, rows, spans=spans, below=tuple(at + 1 for at in starts))
+
+
+def design_sentence(analysis: Analysis) -> str:
+    """Say what was randomized, and within what."""
+    experiment = analysis.experiment
+    design = experiment.design
+    names = ("stratum", "strata") if analysis.is_stratified else ("block", "blocks")
+    return (
+        f"The data hold {count(len(design), 'randomized ' + experiment.unit_noun)} in "
+        f"{count(design.counts.shape[1], *names)}."
+    )
+
+
+def _listed(covariates: Sequence[str]) -> str:
+    """Name a category once, and not each of its levels."""
+    return ", ".join(dict.fromkeys(name.partition("[T.")[0] for name in covariates))
+
+
+def _facts(member: Member) -> dict[str, str]:
+    experiment, estimand = member.experiment, member.target.estimand
+    options, arms = experiment.options, experiment.arms
+    scale = "" if isinstance(estimand, Differences) else estimand.scale
+    if isinstance(estimand, Quantiles):
+        scale += ", beside the control's quantile"
+    if isinstance(estimand, Relative):
+        scale += ", with the p-value of the difference"
+    dropped = len(experiment.design.block_labels) - member.analysis.cells.n_blocks
+    return {
+        "Design-based standard errors, in parentheses": member.cov_type,
+        "Control": arm_text(arms.labels[arms.reference])
+        + f" ({', '.join(arms.factors)})" * bool(arms.factors),
+        "Scale": scale,
+        "Take-up": options.takeup or "",
+        "Covariates, in effects and control means": _listed(experiment.covariate_names),
+        "Weights": options.weights or "",
+        "Estimand": experiment.estimand * member.analysis.is_clustered,
+        "Estimator": options.estimator * member.analysis.has_fixed_effects,
+        "Blocks left out": str(dropped or ""),
+    }
+
+
+def _notes(
+    members: Sequence[Member], method: str, n_tests: int, draws: int | None
+) -> list[str]:
+    fullest = max(members, key=lambda member: len(member.experiment.design))
+    notes, facts = [design_sentence(fullest.analysis)], list(map(_facts, members))
+    for key in facts[0]:
+        holders: dict[str, list[str]] = {}
+        for member, own in zip(members, facts, strict=True):
+            holders.setdefault(own[key], []).append(member.name)
+        parts = [
+            value + f" ({', '.join(names)})" * (len(holders) > 1)
+            for value, names in holders.items()
+            if value
+        ]
+        notes += [f"{key}: {'; '.join(parts)}."] * bool(parts)
+    heading, words = _CORRECTIONS[method]
+    notes.append(
+        f"N counts the rows analysed in all arms. {heading} is {words}, over the "
+        f"table's {count(n_tests, 'test')}{f' ({draws:,} draws)' if draws else ''}."
+    )
+    doubted: dict[str, list[str]] = {}
+    for member in members:
+        doubts = warning_notes(member.target, member.cov_type)
+        few_blocks = few_blocks_note(member.analysis, member.cov_type)
+        for note in filter(None, [*doubts, few_blocks]):
+            doubted.setdefault(note, []).append(member.name)
+    return notes + [f"{', '.join(names)}: {note}" for note, names in doubted.items()]
+
+
+# A paper's balance table: a row for each covariate, and the omnibus test below.
+
+# More arms than this go on in another panel, to keep within a page's width.
+_ARMS_A_PANEL = 4
+
+
+def balance_table(found: Balance, analysis: Analysis, among: str) -> PaperTable:
+    arms, design = analysis.experiment.arms, design_sentence(analysis)
+    labels = [arm_text(label) for label in arms.labels]
+    others = [arm for arm in range(len(arms)) if arm != arms.reference]
+    columns = {
+        **{("mean", labels[a]): found.means[:, a] for a in [arms.reference, *others]},
+        **{("std_diff", labels[a]): found.std_diff[:, a] for a in others},
+        ("sd", ""): found.sd,
+        ("pvalue", ""): found.pvalues,
+    }
+    frame = pd.DataFrame(columns, pd.Index(found.names, name="covariate"))
+    step = _ARMS_A_PANEL - 1
+    panels = [
+        _balance_panel(found, labels, [arms.reference, *others[start : start + step]])
+        for start in range(0, len(others), step)
+    ]
+    return PaperTable(
+        panels, _balance_notes(found, labels[arms.reference], among, design), frame
+    )
+
+
+def _balance_panel(found: Balance, labels: list[str], arms: list[int]) -> Table:
+    """Lay out some arms, of which the first is the reference."""
+    rows = [
+        [
+            name,
+            *alike(found.means[place, arms].tolist(), found.sd[place] or 0.1),
+            *alike(found.std_diff[place, arms[1:]].tolist(), 0.1),
+            small_probability(found.pvalues[place]),
+        ]
+        for place, name in enumerate(found.names)
+    ]
+    rows.append(["N", *(str(n) for n in found.sizes[arms]), *[""] * len(arms)])
+    names = [labels[arm] for arm in arms]
+    spans = ("Mean", 1, len(arms)), ("Std. difference", 1 + len(arms), len(arms) - 1)
+    return Table(["", *names, *names[1:], "p"], rows, spans=spans)
+
+
+def _balance_notes(
+    found: Balance, reference: str, among: str, design: str
+) -> list[str]:
+    who = "everyone assigned" if among == "assigned" else "respondents"
+    draws = (
+        f"all {found.n_draws:,}" if found.exact else f"{found.n_draws - 1:,} redrawn"
+    )
+    notes = [
+        design,
+        f"The table is of {who}"
+        + (f" in {found.n_blocks:,} of them." if found.lacks_blocks else "."),
+        "Means count each block by its size. Differences are from arm "
+        f"{reference}, in standard deviations of the whole sample.",
+        "Each p tests that no arm differs, by the randomization's variance.",
+    ]
+    if np.isnan(found.pvalues).any():
+        notes.append("It is n/a for a covariate that varies within no block.")
+    return [
+        *notes,
+        "Omnibus test (Hansen and Bowers 2008): chi-squared "
+        f"{found.statistic:.2f} on {count(found.df, 'degree')} of freedom, "
+        f"{_p_equals(found.chi2_pvalue)}; over {draws} assignments, "
+        f"{_p_equals(found.pvalue)}.",
+    ]
+
+
+def _p_equals(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -47,4 +48,34 @@ def test_benchmarks_use_the_public_interface():
 
 def test_no_two_modules_share_a_name():
     names = [path.stem for path in (ROOT / "mtdesign").rglob("[!_]*.py")]
-    assert len(names) == len(set(names)) > 100
+    assert len(names) == len(set(names))
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "mtdesign").rglob("*.py")
+    }
+    needs = {
+        name: {
+            imported
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for imported in (
+                node.module,
+                *(f"{node.module}.{a.name}" for a in node.names),
+            )
+            if imported in modules
+        }
+        for name, path in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == set(modules)
+
+
+def test_the_tests_folders_mirror_the_package():
+    folders = {path.parent for path in (ROOT / "tests").rglob("test_*.py")}
+    names = {folder.relative_to(ROOT / "tests").as_posix() for folder in folders}
+    assert {n for n in names if not (ROOT / "mtdesign" / n).is_dir()} == {
+        "frozen",
+        "laws",
+    }

@@ -290,8 +290,8 @@ def check_enough_data(weighting: Weighting, where: str) -> None:
     respondents = units.count(weighting.weight > 0)
     noun = experiment.unit_noun
     check_arm_sizes(respondents.sum(axis=1), experiment.arms, noun, where)
-    is_thin = units.counts.min() == 1 and not experiment.options.stratified
-    if respondents.any(axis=0).sum() == 1 and is_thin:
+    has_singleton = units.counts.min() == 1 and not experiment.options.stratified
+    if respondents.any(axis=0).sum() == 1 and has_singleton:
         raise DesignError(
             f"A single block has data{where}, so the variance cannot be estimated. "
             + ("Merge small subgroups." if where else "Check the weights.")

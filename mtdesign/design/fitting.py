@@ -12,7 +12,7 @@ from mtdesign._messages import count, first_few, warn
 from mtdesign._typing import Bools, Ints
 from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.blocking.match import members_of, renumbered
-from mtdesign.data.reading.row_labels import mostly_thin
+from mtdesign.data.reading.row_labels import mostly_have_singletons
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text, ordered_labels
 from mtdesign.design.assignment import Assignment
@@ -256,7 +256,7 @@ def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
 def model_class(assignment: Assignment, counts: Ints) -> type[Model]:
     """Choose the stratified model for large, unmatched blocks, else a matched one."""
     plan = assignment.plan
-    are_strata = assignment.blocking is None and not mostly_thin(counts)
+    are_strata = assignment.blocking is None and not mostly_have_singletons(counts)
     if plan.blocks is not None:
         are_strata = are_strata and float(counts.mean()) >= SMALL_CELL
     if are_strata or len(counts) == 1:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mtdesign._typing import Bools, Floats
-from mtdesign.estimation.cells import Cells, ratio, sums_to_zero
+from mtdesign.estimation.cells import Cells, safe_divide, sums_to_zero
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.scores import ArmScores, TermScores, stack, term_scores
 from mtdesign.estimation.variance import Form, block_factors, cell_factors, covariance
@@ -122,7 +122,7 @@ class ScoredMeans(ArmMeans):
         residuals = terms.residuals
         if residuals is None:
             residuals = own.deviations(terms.scores)
-        factors = ratio(
+        factors = safe_divide(
             own.per_cell(cell_factors(own, self.form)),
             estimator.own(cells.per_cell(cell_factors(cells, self.form))),
         )

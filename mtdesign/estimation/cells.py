@@ -46,7 +46,7 @@ def lengths_of(rows: Floats) -> Floats:
     return np.sqrt(np.einsum("pn,pn->p", rows, rows))
 
 
-def ratio(numerator: Floats, denominator: Floats | Ints) -> Floats:
+def safe_divide(numerator: Floats, denominator: Floats | Ints) -> Floats:
     """Divide, where an empty denominator goes with an empty numerator and gives 0."""
     return numerator / np.where(denominator > 0, denominator, 1)
 
@@ -192,7 +192,7 @@ class Cells:
         return self.block_sizes / self.n_units
 
     @cached_property
-    def is_thin(self) -> Bools:
+    def has_singleton(self) -> Bools:
         """Whether each block has an arm with a single unit."""
         return (self.composition == 1).any(axis=0)
 
@@ -205,13 +205,13 @@ class Cells:
     @cached_property
     def neighbours(self) -> Neighbours | None:
         """Thin blocks pair off in order; an odd or lone one takes the adjacent."""
-        if not self.is_thin.any():
+        if not self.has_singleton.any():
             return None
         if self.is_uniform and self.block_order is None and self.n_blocks % 2 == 0:
             return Neighbours(slice(0, None, 2), slice(1, None, 2), np.ones(1, bool))
         order = self.block_order
         order = np.arange(self.n_blocks) if order is None else order
-        places = np.flatnonzero(self.each_block(self.is_thin)[order])
+        places = np.flatnonzero(self.each_block(self.has_singleton)[order])
         thin = order[places]
         first, second = thin[::2], thin[1::2]
         mutual = np.arange(len(first)) < len(second)
@@ -291,7 +291,7 @@ class Projection:
     def __init__(self, mass: Floats) -> None:
         self.mass = mass
         self.block_mass = mass.sum(axis=-2, keepdims=True)
-        self._per_block_mass = ratio(np.ones(1), self.block_mass)
+        self._per_block_mass = safe_divide(np.ones(1), self.block_mass)
         self.arm_shares = mass * self._per_block_mass
         arm_mass = mass.sum(axis=-1)
         overlap = cross_products(self.arm_shares, mass)

@@ -13,7 +13,7 @@ from mtdesign.estimation.cells import (
     Cells,
     lengths_of,
     orthonormalizer,
-    ratio,
+    safe_divide,
 )
 from mtdesign.estimation.scores import ArmScores, SharedError
 from mtdesign.estimation.variance import WorkingModel, covariate_charge
@@ -165,7 +165,7 @@ class Estimator:
 
     def centre(self, totals: Floats) -> tuple[Floats, Floats]:
         """Return the arm means G and the residuals a (y - G)."""
-        means = ratio(self.arm_means(totals), self.mass)
+        means = safe_divide(self.arm_means(totals), self.mass)
         if self.has_equal_weights:
             fitted = self.mean_weight * means[..., None]
             return means, self.cells.minus_cells(totals, fitted)
@@ -177,7 +177,7 @@ class Estimator:
         if self.has_equal_weights or (self.pools_weights and not small):
             scale: Floats | float = 1 / self.mean_weight
         else:
-            scale = self.cells.per_arm(ratio(np.ones(1), self.mass))
+            scale = self.cells.per_arm(safe_divide(np.ones(1), self.mass))
         return scale * self.leverage_factors if small else scale
 
     def level_error(self, totals: Floats, slopes: Floats | None = None) -> SharedError:
@@ -205,7 +205,7 @@ class Estimator:
         cells, weight = self.cells, self._exposures
         counted = (weight != 0) | self._is_gap
         parts = cells.unit_shares * np.array([weight, counted])
-        shares, even = ratio(parts, cells.per_arm(cells.arm_sums(parts)))
+        shares, even = safe_divide(parts, cells.per_arm(cells.arm_sums(parts)))
         return shares, even
 
     @property
@@ -227,7 +227,7 @@ class Estimator:
         if self._is_even:
             return 1.0
         shares, even = self._shares
-        return np.sqrt(ratio(1 - even, 1 - shares))
+        return np.sqrt(safe_divide(1 - even, 1 - shares))
 
     @property
     def arm_variances(self) -> Floats:
@@ -260,8 +260,8 @@ class Estimator:
         shares, even = self._shares
         if not small:
             even = even * (shares != 0)
-            even = ratio(even, self.cells.per_arm(self.cells.arm_sums(even)))
-        return ratio(shares, even) ** 2
+            even = safe_divide(even, self.cells.per_arm(self.cells.arm_sums(even)))
+        return safe_divide(shares, even) ** 2
 
     def _working_model(self, small: bool) -> WorkingModel:
         return WorkingModel.of(self.cells, self.unit_variances(small), self._charge[1])
@@ -319,7 +319,7 @@ class Estimator:
     def _is_constant_in_blocks(self, totals: Floats) -> bool:
         cells, weight = self.cells, self.weight[0]
         centred = totals - weight * totals.sum() / weight.sum()
-        means = ratio(cells.block_means(centred), cells.block_means(weight))
+        means = safe_divide(cells.block_means(centred), cells.block_means(weight))
         within = np.linalg.norm(centred - weight * cells.per_block(means))
         length = np.linalg.norm(centred) + 1e-6 * np.linalg.norm(totals)
         return bool(within <= RANK_TOLERANCE * length)

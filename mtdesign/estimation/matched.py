@@ -9,7 +9,7 @@ from mtdesign._typing import Bools, Floats
 from mtdesign.estimation.cells import (
     Projection,
     cross_products,
-    ratio,
+    safe_divide,
     symmetric_inverse,
 )
 from mtdesign.estimation.estimator import Estimator
@@ -81,13 +81,15 @@ class ResidualAdjustment(Estimator):
         # A replicated block's variance comes from within its cells, where a residual
         # about the block's mean is too small by this factor.
         restored = np.where(
-            cells.is_thin, 1, cells.block_sizes / (cells.block_sizes - 1)
+            cells.has_singleton, 1, cells.block_sizes / (cells.block_sizes - 1)
         )
         moments = (errors * cells.per_block(np.sqrt(restored)))[..., None, :]
         moments = moments * (regressors / cells.unit_shares)[..., None, :, :]
 
         def through_means(values: Floats) -> Floats:
-            return cells.per_arm(ratio(cells.arm_sums(self.weight * values), self.mass))
+            return cells.per_arm(
+                safe_divide(cells.arm_sums(self.weight * values), self.mass)
+            )
 
         # The residuals in the slopes' equation are about estimated arm means.
         moments -= residuals[..., None, :] * through_means(regressors)[..., None, :, :]
@@ -113,7 +115,7 @@ class TotalsAdjustment(Estimator):
         return Projection(self.cells.cell_sums(self._observed))
 
     def _centred(self, totals: Floats) -> Floats:
-        means = ratio(totals, self.weight)
+        means = safe_divide(totals, self.weight)
         centres = means.sum(axis=-1, keepdims=True) / self._observed.sum()
         return (means - centres) * self._observed
 

@@ -11,7 +11,7 @@ from mtdesign.estimation.cells import (
     cross_products,
     independent_rows,
     lengths_of,
-    ratio,
+    safe_divide,
     symmetric_inverse,
 )
 from mtdesign.estimation.estimator import Estimator, move
@@ -206,10 +206,10 @@ def refit(problem: Problem, units: Ints) -> tuple[Floats, Floats]:
     if problem.denominators is not None:
         denominators = move(problem.denominators, units)
         mass = estimator.arm_means(denominators)
-        ratios = ratio(estimator.arm_means(totals), mass)
+        ratios = safe_divide(estimator.arm_means(totals), mass)
         residuals = totals - cells.per_arm(ratios) * denominators
         totals = estimator.weighted(ratios)
-        totals += residuals * cells.per_arm(ratio(estimator.mass, mass))
+        totals += residuals * cells.per_arm(safe_divide(estimator.mass, mass))
     fit = estimator.score(totals)
     terms = term_scores(cells, fit, problem.contrasts)
     # A draw that leaves an arm without respondents has no estimate; it counts as 0.
@@ -345,7 +345,7 @@ class PairFlips:
         totals = np.stack([sums - gaps, sums + gaps]) / (2 * n_blocks)
         mass = totals[..., -1:]
         mass *= mass > 1e-12 * self._estimator.mean_weight
-        means = ratio(totals[..., :-1], mass)
+        means = safe_divide(totals[..., :-1], mass)
 
         # By arm, the weights on a unit's features that give each of its residuals.
         identity = np.broadcast_to(np.eye(size - 1), (*means.shape, size - 1))
@@ -370,7 +370,7 @@ class PairFlips:
             )
         pooled = self._estimator.pools_weights or self._estimator.has_equal_weights
         scale = self._estimator.mean_weight if pooled else mass[..., None]
-        scores = ratio(residuals, np.asarray(scale)) * self._sign
+        scores = safe_divide(residuals, np.asarray(scale)) * self._sign
         variance = _quadratic(
             scores, self._weighted[0] - linked, self._weighted[1], weighted
         )

@@ -10,7 +10,12 @@ from scipy.linalg import block_diag
 
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.estimation.arm_means import ArmMeans
-from mtdesign.estimation.cells import Projection, lengths_of, orthonormalizer, ratio
+from mtdesign.estimation.cells import (
+    Projection,
+    lengths_of,
+    orthonormalizer,
+    safe_divide,
+)
 
 Dummies: TypeAlias = Literal["pooled", "fixed", "saturated"]
 Errors: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "block"]
@@ -74,11 +79,11 @@ class _CellDummies:
         shares = strata / strata.sum(axis=1, keepdims=True)
         self._mass, self._shares = mass, np.repeat(shares, rows.shape[1], axis=0)
         self.rank = int(np.count_nonzero(mass))
-        self.bread = np.diag(ratio(self._shares**2, mass).sum(axis=1))
+        self.bread = np.diag(safe_divide(self._shares**2, mass).sum(axis=1))
         self.transform: Floats = np.eye(rows.n_means)
         self.loading: Floats | None = None
         if by_block:
-            self.loading = ratio(self._shares, mass).take(self._index)
+            self.loading = safe_divide(self._shares, mass).take(self._index)
         else:
             self.transform = self.bread
         lacking = ((mass == 0) & (self._shares > 0)).any(axis=1)
@@ -87,11 +92,11 @@ class _CellDummies:
     def fit(self, weighted: Floats) -> tuple[Floats, Floats]:
         """Return the arm means of a column, and each row's fitted value."""
         sums = np.bincount(self._index, weighted, self._mass.size)
-        means = ratio(sums.reshape(self._mass.shape), self._mass)
+        means = safe_divide(sums.reshape(self._mass.shape), self._mass)
         return (self._shares * means).sum(axis=1), means.take(self._index)
 
     def leverages(self) -> Floats:
-        return ratio(np.ones(1), self._mass).take(self._index)
+        return safe_divide(np.ones(1), self._mass).take(self._index)
 
 
 class _BlockDummies:
@@ -114,7 +119,7 @@ class _BlockDummies:
     def leverages(self) -> Floats:
         solved = self.bread @ self.block_shares
         by_block = (solved * self.block_shares).sum(axis=0)
-        by_block += ratio(np.ones(1), self._projection.block_mass[0])
+        by_block += safe_divide(np.ones(1), self._projection.block_mass[0])
         by_cell = np.diag(self.bread)[:, None] - 2 * solved + by_block
         return by_cell.take(self._rows.cell)
 

@@ -11,7 +11,7 @@ from mtdesign.estimation.cells import (
     Cells,
     Projection,
     cross_products,
-    ratio,
+    safe_divide,
     symmetric_inverse,
 )
 from mtdesign.estimation.estimator import Estimator
@@ -46,7 +46,7 @@ class SaturatedAdjustment(Estimator):
     @cached_property
     def _scale(self) -> Floats:
         """What puts the totals of arms that differ in weight on one footing."""
-        return self.cells.per_arm(ratio(np.full(1, self.mean_weight), self.mass))
+        return self.cells.per_arm(safe_divide(np.full(1, self.mean_weight), self.mass))
 
     @cached_property
     def _in_stratum(self) -> Floats:
@@ -101,7 +101,9 @@ class SaturatedAdjustment(Estimator):
         """The slopes' part of each leverage, over what the cell's mean leaves."""
         solved = self._along(self._inverse, self.regressors)
         leverages = (solved * self.regressors).sum(axis=-2, keepdims=True)
-        return ratio(leverages, self.cells.per_cell(1 - 1 / self.cells.composition))
+        return safe_divide(
+            leverages, self.cells.per_cell(1 - 1 / self.cells.composition)
+        )
 
     def score(self, totals: Floats, small: bool = False) -> ArmScores:
         cells, scale = self.cells, self._scale / self.mean_weight
@@ -126,7 +128,7 @@ class SaturatedAdjustment(Estimator):
     def _with_slope_noise(self, fit: ArmScores, errors: Floats) -> ArmScores:
         """Make the variance within cells the sum of omega^2 r^2 / (1 - h)."""
         cells, left = self.cells, 1 - self._leverages
-        errors = errors * np.sqrt(ratio(1.0 * (left > 1e-9), left))
+        errors = errors * np.sqrt(safe_divide(1.0 * (left > 1e-9), left))
         shared: list[SharedError] = []
         if self.slopes == "common":
             loadings = (self._imbalance @ self._inverse)[..., 0, 0, :]
@@ -290,7 +292,7 @@ class PostStratified(Estimator):
         cells, shares = self.cells, self._in_cell
         size = cells.per_cell(cells.composition)
         # Leaving out unit k divides the shares of the others by 1 - h_k.
-        growth = ratio(np.ones(1), 1 - shares)
+        growth = safe_divide(np.ones(1), 1 - shares)
         others = cells.per_cell(cells.cell_sums(growth)) - growth
         jackknifed = shares * (size - (size - 1) / size * others)
         rest = cells.per_cell(self._stratum_weights - self._cell_weights)
@@ -319,7 +321,7 @@ class PostStratified(Estimator):
         """What restores a residual, beyond the c / (c - 1) of equal weights."""
         cells, shares = self.cells, self._in_cell
         left = 1 - 2 * shares + cells.per_cell(cells.cell_sums(shares**2))
-        return np.sqrt(ratio(cells.per_cell(1 - 1 / cells.composition), left))
+        return np.sqrt(safe_divide(cells.per_cell(1 - 1 / cells.composition), left))
 
     @property
     def leverage_factors(self) -> Floats | float:
@@ -418,7 +420,7 @@ class FixedEffects(Estimator):
 
     @cached_property
     def regressors(self) -> Floats:
-        return ratio(self._imbalance[1], np.sqrt(self.weight / self.mean_weight))
+        return safe_divide(self._imbalance[1], np.sqrt(self.weight / self.mean_weight))
 
     def _spare(self) -> int:
         return int(self.respondents.sum()) - self._projection.rank
@@ -438,7 +440,7 @@ class FixedEffects(Estimator):
         shared = []
         if self.selection.used:
             gaps, covariates = self._imbalance
-            bare = ratio(covariates, self.weight / self.mean_weight)
+            bare = safe_divide(covariates, self.weight / self.mean_weight)
             inverse = symmetric_inverse(
                 cross_products(covariates, bare), EIGENVALUE_FLOOR
             )

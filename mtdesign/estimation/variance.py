@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 
 from mtdesign._typing import Bools, Floats
-from mtdesign.estimation.cells import Cells, Neighbours, ratio, weighted_squares
+from mtdesign.estimation.cells import Cells, Neighbours, safe_divide, weighted_squares
 from mtdesign.estimation.scores import TermScores
 
 # The one variance formula, which turns scores into a covariance (docs/methods.md).
@@ -89,10 +89,10 @@ def cell_factors(cells: Cells, form: Form) -> Floats:
     if form.within == "unbiased":
         # A single unit shows no variance: its arm's other cells stand in for it.
         shown = (shares * own).sum(axis=1, keepdims=True)
-        shares = shares * ratio(shares.sum(axis=1, keepdims=True), shown)
+        shares = shares * safe_divide(shares.sum(axis=1, keepdims=True), shown)
     elif form.within != "arm":
-        own = own & ~cells.is_thin
-    return ratio(shares * own, counts - 1)
+        own = own & ~cells.has_singleton
+    return safe_divide(shares * own, counts - 1)
 
 
 def project(by_cell: Floats, contrasts: Floats) -> Floats:
@@ -227,7 +227,7 @@ class WorkingModel:
     @classmethod
     def of(cls, cells: Cells, unit_variances: Floats, charge: float) -> Self:
         sums = cells.cell_sums(unit_variances)
-        effective = ratio(sums**2, cells.cell_sums(unit_variances**2))
+        effective = safe_divide(sums**2, cells.cell_sums(unit_variances**2))
         cell_df = np.minimum(cells.composition - 1, effective)
         return cls(cells, sums / cells.composition**2, cell_df, charge)
 
@@ -250,7 +250,7 @@ class WorkingModel:
         cells = self.cells
         own = within_weights(cells, form) * variances
         if form.borrows:
-            own = own * ~cells.is_thin
+            own = own * ~cells.has_singleton
         trace, square = own.sum(), (own**2 / np.maximum(self.cell_df, 1)).sum()
         if form.borrows:
             more = self._block_moments(variances.sum(axis=0), form)

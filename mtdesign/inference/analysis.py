@@ -11,7 +11,7 @@ from scipy import special
 from mtdesign._messages import count, first_few
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.reading.row_labels import mostly_thin
+from mtdesign.data.reading.row_labels import mostly_have_singletons
 from mtdesign.data.samples import Subgroups, Weighting, check_enough_data
 from mtdesign.errors import DataError, DesignError
 from mtdesign.estimation.arm_means import ScoredMeans
@@ -91,7 +91,7 @@ def own_block_labels(estimator: Estimator, experiment: Experiment) -> pd.Index:
     return units.block_labels[np.unique(units.block[estimator.slots])]
 
 
-def bind_estimator(cells: Cells, sample: Weighting, where: str) -> Estimator:
+def set_up_estimator(cells: Cells, sample: Weighting, where: str) -> Estimator:
     experiment = sample.experiment
     if sample.is_partial or experiment.sampling_weights is not None:
         check_enough_data(sample, where)
@@ -151,7 +151,7 @@ def _in_strata(cells: Cells, sample: Weighting, where: str) -> Estimator:
     counts = units.count(counted)
     has_data = counts.sum(axis=0) > 0
     counts = counts[:, has_data]
-    if counts.all() and not (mostly_thin(counts.T) and has_data.sum() > 1):
+    if counts.all() and not (mostly_have_singletons(counts.T) and has_data.sum() > 1):
         own, sampling = Cells(counts), sample.sampling_weights[counted]
         sizes = sample.weight[counted] / sampling
         if _are_equal(sampling, sampling[0]):
@@ -253,7 +253,7 @@ class Analysis:
             samples = subgroups.weightings(experiment)
             places = [subgroups.where(place) for place in range(len(samples))]
         estimators = [
-            bind_estimator(cells, sample, where)
+            set_up_estimator(cells, sample, where)
             for sample, where in zip(samples, places, strict=True)
         ]
         return cls(experiment, cells, published, subgroups, samples, estimators)
@@ -372,7 +372,7 @@ class Analysis:
     @property
     def _has_few_blocks(self) -> bool:
         """Whether blocks would borrow from neighbours, but are too few for that."""
-        if not self.cells.is_thin.any():
+        if not self.cells.has_singleton.any():
             return False
         has_data = np.any([e.blocks_with_data for e in self.estimators], axis=0)
         return bool(np.count_nonzero(has_data) < FEWEST_ORDERED_BLOCKS)

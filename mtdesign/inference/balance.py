@@ -18,7 +18,7 @@ from mtdesign.data.samples import Weighting, as_assigned, assigned_units
 from mtdesign.data.tables.frames import find_column
 from mtdesign.data.tables.values import distinct_values
 from mtdesign.errors import DataError
-from mtdesign.estimation.cells import Cells, lengths_of, ratio
+from mtdesign.estimation.cells import Cells, lengths_of, safe_divide
 from mtdesign.estimation.redrawn_statistics import Omnibus, share_as_large
 
 CLUSTER_SIZE = "cluster size"
@@ -61,7 +61,7 @@ def check_balance(
     totals, weights, squares, centres = _unit_sums(experiment, names, by_row)
     mass = cells.arm_means(weights)
     gaps = cells.arm_means(totals) / np.where(mass > 0, mass, np.nan)
-    sd = np.sqrt(ratio(squares, weights.sum(axis=1)))
+    sd = np.sqrt(safe_divide(squares, weights.sum(axis=1)))
     sd *= sd > 1e-12 * abs(centres)
     std_diff = (gaps - gaps[:, [reference]]) / np.where(sd > 0, sd, np.inf)[:, None]
 
@@ -191,7 +191,7 @@ def _unit_sums(
     """
     weighting, known = Weighting(experiment), ~np.isnan(by_row)
     weights, values = weighting.totals(1.0 * known), np.nan_to_num(by_row)
-    centres = ratio(weighting.totals(values).sum(axis=1), weights.sum(axis=1))
+    centres = safe_divide(weighting.totals(values).sum(axis=1), weights.sum(axis=1))
     centred = (values - centres[:, None]) * known
     sums = [weighting.totals(centred), weights]
     sums += [weighting.totals(centred**2).sum(axis=1), centres]

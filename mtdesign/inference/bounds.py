@@ -20,7 +20,7 @@ from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands import Differences
 from mtdesign.inference.hypotheses import critical_value, two_sided_pvalues
 from mtdesign.inference.procedures import PROCEDURES
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 
 _COLUMNS = [
     *("lower", "upper", "lower_se", "upper_se", "ci_lower", "ci_upper", "trimmed"),
@@ -28,10 +28,12 @@ _COLUMNS = [
 ]
 
 
-def lee_bounds(target: Target, cov_type: str, alpha: float) -> pd.DataFrame:
+def lee_bounds(
+    specification: Specification, cov_type: str, alpha: float
+) -> pd.DataFrame:
     check_probability("alpha", alpha)
-    _check_target(target, cov_type)
-    source, contrasts = target.analysis, _comparisons(target)
+    _check_specification(specification, cov_type)
+    source, contrasts = specification.analysis, _comparisons(specification)
     subgroups = source.subgroups and replace(source.subgroups, dropped=())
     # A stratum that was dropped for losing a whole arm still counts here.
     experiment = source.experiment.before_drops or source.experiment
@@ -46,10 +48,10 @@ def lee_bounds(target: Target, cov_type: str, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(rows, list(everyone.term_names(contrasts.names)), _COLUMNS)
 
 
-def _check_target(target: Target, cov_type: str) -> None:
-    experiment = target.analysis.experiment
+def _check_specification(specification: Specification, cov_type: str) -> None:
+    experiment = specification.analysis.experiment
     if (
-        not isinstance(target.estimand, Differences)
+        not isinstance(specification.estimand, Differences)
         or experiment.denominator is not None
     ):
         raise DesignError(
@@ -99,9 +101,9 @@ def _check_sample(everyone: Experiment, responded: Bools) -> None:
         )
 
 
-def _comparisons(target: Target) -> Contrasts:
+def _comparisons(specification: Specification) -> Contrasts:
     """Keep the contrasts that compare one set of arms with another."""
-    contrasts, arms = target.contrasts, target.analysis.experiment.arms
+    contrasts, arms = specification.contrasts, specification.analysis.experiment.arms
     suits = sums_to_zero(contrasts.weights)
     for place, row in enumerate(contrasts.weights if arms.factors else []):
         # An interaction compares no one treatment with its absence.

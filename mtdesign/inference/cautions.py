@@ -27,7 +27,7 @@ from mtdesign.inference.procedures import (
     OVER_REJECTS,
     sizes_bias_fixed_effects,
 )
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 from mtdesign.inference.weight_checks import (
     arms_weigh_strata_differently,
     counts_response_twice,
@@ -55,7 +55,7 @@ _OPPOSED_ARMS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Misfit:
+class VarianceDiagnostic:
     """The terms whose standard errors are off, which way, and what to tell the user."""
 
     terms: Bools
@@ -63,14 +63,16 @@ class Misfit:
     message: str
 
 
-def find_misfit(target: Target, cov_type: str) -> Misfit | None:
-    means = target.estimate(cov_type).means
+def diagnose_variance(
+    specification: Specification, cov_type: str
+) -> VarianceDiagnostic | None:
+    means = specification.estimate(cov_type).means
     if not isinstance(means, ScoredMeans) or means.form.small:
         return None
     if means.form.within == "strata":
-        cause = _stratified_doubt(means, target.analysis.experiment.unit_noun)
+        cause = _stratified_doubt(means, specification.analysis.experiment.unit_noun)
         return (
-            _against(target, cov_type, "exact-small", OVER_REJECTS, cause)
+            _against(specification, cov_type, "exact-small", OVER_REJECTS, cause)
             if cause
             else None
         )
@@ -80,11 +82,11 @@ def find_misfit(target: Target, cov_type: str) -> Misfit | None:
     found = None
     if lower < _NARROW_PVALUE:
         found = _against(
-            target, cov_type, "exact-contrast", OVER_REJECTS, _OPPOSED_ARMS
+            specification, cov_type, "exact-contrast", OVER_REJECTS, _OPPOSED_ARMS
         )
     if found is None and upper < _WIDE_PVALUE:
         found = _against(
-            target, cov_type, "exact-contrast", CONSERVATIVE, _UNLIKE_NEIGHBOURS
+            specification, cov_type, "exact-contrast", CONSERVATIVE, _UNLIKE_NEIGHBOURS
         )
     return found
 
@@ -132,10 +134,17 @@ def _gap_pvalues(means: ScoredMeans) -> tuple[float, float]:
 
 
 def _against(
-    target: Target, cov_type: str, yardstick: str, verdict: str, cause: str
-) -> Misfit | None:
+    specification: Specification,
+    cov_type: str,
+    yardstick: str,
+    verdict: str,
+    cause: str,
+) -> VarianceDiagnostic | None:
     """Report the terms whose errors are far enough from those of a sound procedure."""
-    estimate, sound = target.estimate(cov_type), target.estimate(yardstick).errors
+    estimate, sound = (
+        specification.estimate(cov_type),
+        specification.estimate(yardstick).errors,
+    )
     is_wide = verdict == CONSERVATIVE
     excess: Floats = (
         estimate.errors - _WIDE_RATIO * sound
@@ -145,15 +154,15 @@ def _against(
     if not (excess > 0).any():
         return None
     worst = int(excess.argmax())
-    better = target.estimate("exact-small").errors[worst]
+    better = specification.estimate("exact-small").errors[worst]
     message = (
         f"The {cov_type!r} standard error of {show(estimate.names[worst])}, "
         f"{estimate.errors[worst]:.4g}, is too {'wide' if is_wide else 'narrow'}: "
         f"{cause}. fit('exact-small') gives {better:.4g}, and holds here."
     )
-    if is_wide and target.analysis.cells.block_order is None:
+    if is_wide and specification.analysis.cells.block_order is None:
         message += " If you know what the blocks were matched on, pass match_on= too."
-    return Misfit(excess > 0, verdict, message)
+    return VarianceDiagnostic(excess > 0, verdict, message)
 
 
 # A block's share of a slope's leverage, how often normal data would give one as large,
@@ -210,18 +219,18 @@ def sample_cautions(analysis: Analysis) -> list[Caution]:
     return cautions
 
 
-def fit_cautions(target: Target, cov_type: str) -> list[Caution]:
+def fit_cautions(specification: Specification, cov_type: str) -> list[Caution]:
     """Describe what makes one procedure's standard errors unreliable."""
-    estimate = target.estimate(cov_type)
+    estimate = specification.estimate(cov_type)
     flat = np.array(estimate.names)[estimate.null_errors == 0]
     cautions = [ZERO_VARIANCE.format(first_few(flat))] * bool(len(flat))
-    cautions += target.estimand.cautions(
-        target.analysis, target.contrasts, estimate.procedure
+    cautions += specification.estimand.cautions(
+        specification.analysis, specification.contrasts, estimate.procedure
     )
     if isinstance(estimate.means, ScoredMeans) and not estimate.means.form.small:
-        cautions += _large_sample_cautions(target.analysis, estimate.means.form)
-    misfit = find_misfit(target, cov_type)
-    return _unreliable(cautions + ([] if misfit is None else [misfit.message]))
+        cautions += _large_sample_cautions(specification.analysis, estimate.means.form)
+    diagnostic = diagnose_variance(specification, cov_type)
+    return _unreliable(cautions + ([] if diagnostic is None else [diagnostic.message]))
 
 
 def _unreliable(texts: list[str]) -> list[Caution]:
@@ -233,10 +242,11 @@ def _large_sample_cautions(analysis: Analysis, form: Form) -> list[str]:
     experiment, cautions = analysis.experiment, []
     for place, estimator in enumerate(analysis.estimators):
         where, cells = analysis.where(place), estimator.cells
-        if analysis.is_stratified and cells.is_thin.any():
+        if analysis.is_stratified and cells.has_singleton.any():
             labels = own_block_labels(estimator, experiment)
+            small = labels[cells.each_block(cells.has_singleton)]
             cautions.append(
-                f"Stratum {first_few(labels[cells.each_block(cells.is_thin)])} has an "
+                f"Stratum {first_few(small)} has an "
                 f"arm with one {experiment.unit_noun}{where}, whose variance goes "
                 "uncounted. Merge it with a similar stratum, or use "
                 "cov_type='exact-small'."

@@ -13,12 +13,12 @@ from mtdesign._typing import Floats
 from mtdesign.data.samples import Weighting, check_enough_data
 from mtdesign.errors import DesignError, FormulaError, MtdesignError
 from mtdesign.estimation.arm_means import ScoredMeans
-from mtdesign.estimation.cells import ratio
+from mtdesign.estimation.cells import safe_divide
 from mtdesign.inference import procedures
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.cautions import find_misfit
+from mtdesign.inference.cautions import diagnose_variance
 from mtdesign.inference.hypotheses import critical_value, studentize, two_sided_pvalues
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 
 # Procedures side by side.
 
@@ -26,32 +26,38 @@ NOT_IDENTIFIED = "not identified"
 _COLUMNS = ["coef", "std_err", "se_ratio", "pvalue", "ci_lower", "ci_upper"]
 
 
-def errors_and_verdicts(target: Target, method: str) -> tuple[Floats, np.ndarray]:
+def errors_and_verdicts(
+    specification: Specification, method: str
+) -> tuple[Floats, np.ndarray]:
     """Return each term's standard error, and its validity or why there is none."""
     try:
-        estimate = target.estimate(method)
+        estimate = specification.estimate(method)
     except DesignError:
-        n_terms = len(target.estimate("exact").names)
+        n_terms = len(specification.estimate("exact").names)
         return np.full(n_terms, np.nan), np.full(n_terms, NOT_IDENTIFIED, dtype=object)
-    sizes, kind = np.unique(abs(target.contrasts.weights), axis=0, return_inverse=True)
-    by_kind = [estimate.procedure.validity(target.analysis, row) for row in sizes]
+    sizes, kind = np.unique(
+        abs(specification.contrasts.weights), axis=0, return_inverse=True
+    )
+    by_kind = [
+        estimate.procedure.validity(specification.analysis, row) for row in sizes
+    ]
     verdicts = np.resize(
         np.array(by_kind, dtype=object)[kind.ravel()], len(estimate.names)
     )
-    if misfit := find_misfit(target, method):
-        verdicts[misfit.terms & (verdicts == "exact")] = misfit.verdict
+    if diagnostic := diagnose_variance(specification, method):
+        verdicts[diagnostic.terms & (verdicts == "exact")] = diagnostic.verdict
     verdicts[estimate.null_errors == 0] = "zero variance"
     return estimate.errors, verdicts
 
 
 def comparison(
-    target: Target, methods: Sequence[str] | None, alpha: float
+    specification: Specification, methods: Sequence[str] | None, alpha: float
 ) -> pd.DataFrame:
     """Tabulate the procedures. `validity` also explains any figure that is NaN."""
-    analysis = target.analysis
+    analysis = specification.analysis
     if methods is None:
         methods = procedures.compared(analysis.is_stratified, analysis.is_clustered)
-        if not target.estimand.has_naive_errors:
+        if not specification.estimand.has_naive_errors:
             methods = [m for m in methods if not procedures.PROCEDURES[m].is_naive]
     methods = [methods] if isinstance(methods, str) else methods
     if (
@@ -62,14 +68,14 @@ def comparison(
     methods = list(
         dict.fromkeys(procedures.find(m, analysis.is_stratified).name for m in methods)
     )
-    exact = target.estimate("exact")
+    exact = specification.estimate("exact")
     values = np.full((len(exact.names), len(methods), len(_COLUMNS)), np.nan)
     verdicts = np.empty(values.shape[:2], dtype=object)
     for place, method in enumerate(methods):
-        errors, verdicts[:, place] = errors_and_verdicts(target, method)
+        errors, verdicts[:, place] = errors_and_verdicts(specification, method)
         if verdicts[0, place] == NOT_IDENTIFIED:
             continue
-        estimate = target.estimate(method)
+        estimate = specification.estimate(method)
         statistics = studentize(estimate.values, estimate.null_errors)
         values[:, place] = np.column_stack(
             [
@@ -97,16 +103,16 @@ _NOTABLE_SHARE, _NOTABLE_PVALUE = 0.2, 0.01
 _FEW_EVENTS, _FEW_RARE_EVENTS, _RARE = 5, 10, 0.2
 
 
-def _squared_errors(target: Target) -> tuple[Floats, Floats]:
+def _squared_errors(specification: Specification) -> tuple[Floats, Floats]:
     """Split each term's squared error into (terms, blocks) and (terms, units).
 
     A thin matched block is one piece; elsewhere each unit is.
     """
-    estimate = target.estimate("exact")
+    estimate = specification.estimate("exact")
     assert isinstance(estimate.means, ScoredMeans)
     cells = estimate.means.cells
     terms = estimate.means.term_scores(estimate.loadings)
-    whole = cells.is_thin & estimate.means.form.borrows
+    whole = cells.has_singleton & estimate.means.form.borrows
     contrasts = terms.contrasts @ cells.cell_means(terms.scores)
     by_block = (
         contrasts.reshape(-1, cells.n_blocks) * (cells.block_weights * whole)
@@ -117,18 +123,20 @@ def _squared_errors(target: Target) -> tuple[Floats, Floats]:
     return by_block, (deviations * cells.unit_shares * cells.per_block(~whole)) ** 2
 
 
-def leave_one_out(target: Target, cov_type: str, progress: bool) -> pd.DataFrame:
+def leave_one_out(
+    specification: Specification, cov_type: str, progress: bool
+) -> pd.DataFrame:
     """Refit without each block in turn."""
-    analysis, names = target.analysis, target.estimate(cov_type).names
+    analysis, names = specification.analysis, specification.estimate(cov_type).names
     cells, labels = analysis.cells, analysis.experiment.units.block_labels
     if cells.n_blocks < 2:
         raise DesignError(
             "influence() leaves out one block at a time, and there is only one."
         )
-    squares, by_unit = _squared_errors(target)
+    squares, by_unit = _squared_errors(specification)
     if by_unit.size:
         squares = squares + cells.cell_sums(by_unit).sum(axis=-2)
-    shares = ratio(squares, squares.sum(axis=1, keepdims=True))
+    shares = safe_divide(squares, squares.sum(axis=1, keepdims=True))
     blocks = np.arange(cells.n_blocks)
     if cells.n_blocks > MAX_REFITS:
         blocks = np.sort(
@@ -142,7 +150,7 @@ def leave_one_out(target: Target, cov_type: str, progress: bool) -> pd.DataFrame
     with progress_bar(len(blocks), "Refitting", progress) as bar:
         for block, refit in zip(blocks, refits, strict=True):
             try:
-                estimate = _without(target, int(block)).estimate(cov_type)
+                estimate = _without(specification, int(block)).estimate(cov_type)
                 refit[:] = estimate.values, estimate.errors
             except MtdesignError:
                 pass  # Too little is left to fit, and the row stays NaN.
@@ -151,34 +159,39 @@ def leave_one_out(target: Target, cov_type: str, progress: bool) -> pd.DataFrame
         "term": np.tile(names, len(blocks)),
         "coef": refits[:, 0].ravel(),
         "std_err": refits[:, 1].ravel(),
-        "change": (refits[:, 0] - target.estimate(cov_type).values).ravel(),
+        "change": (refits[:, 0] - specification.estimate(cov_type).values).ravel(),
         "variance_share": shares[:, blocks].T.ravel(),
     }
     index = labels[blocks].to_flat_index().repeat(len(names))
     return pd.DataFrame(columns, index.rename(analysis.experiment.block_name))
 
 
-def _without(target: Target, block: int) -> Target:
-    analysis = target.analysis
+def _without(specification: Specification, block: int) -> Specification:
+    analysis = specification.analysis
     experiment = analysis.experiment.without_block(block)
     if not analysis.is_stratified and len(experiment.units.block_labels) < 2:
         raise DesignError("A matched design needs two blocks.")
     check_enough_data(Weighting(experiment), "")
     smaller = Analysis.of(experiment, analysis.published, analysis.subgroups)
-    return replace(target, analysis=smaller)
+    return replace(specification, analysis=smaller)
 
 
-def concentration_note(target: Target) -> str | None:
+def concentration_note(specification: Specification) -> str | None:
     """Name a block, cluster or row whose share of the variance is no accident.
 
     For n independent normal pieces a share is Beta(1/2, (n - 1)/2), as in Cochran's
     test.
     """
-    estimate, experiment = target.estimate("exact"), target.analysis.experiment
-    pieces = _squared_errors(target)
+    estimate, experiment = (
+        specification.estimate("exact"),
+        specification.analysis.experiment,
+    )
+    pieces = _squared_errors(specification)
     totals = sum(part.sum(axis=1) for part in pieces)
     largest = np.array([part.max(axis=1, initial=0) for part in pieces])
-    shares = ratio(largest.max(axis=0), np.asarray(totals)) * (estimate.errors > 0)
+    shares = safe_divide(largest.max(axis=0), np.asarray(totals)) * (
+        estimate.errors > 0
+    )
     term = int(shares.argmax())
     n_pieces = sum(np.count_nonzero(part[term]) for part in pieces)
     if shares[term] < _NOTABLE_SHARE or n_pieces < 3:

@@ -16,7 +16,7 @@ from mtdesign.errors import DesignError, FormulaError, InferenceWarning
 from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.inference.cautions import ZERO_VARIANCE
-from mtdesign.inference.target import Fieller, Target
+from mtdesign.inference.specification import Fieller, Specification
 
 # Critical values and tails of the normal and of Student's t.
 
@@ -150,13 +150,13 @@ def small_sample_type(cov_type: str) -> str:
     return cov_type if cov_type in ("unordered", "finite-population") else "exact-small"
 
 
-def joint_basis(target: Target, cov_type: str) -> JointBasis | None:
+def joint_basis(specification: Specification, cov_type: str) -> JointBasis | None:
     """Return the basis of a design-based fit; a regression has none."""
-    own = target.estimate(cov_type)
+    own = specification.estimate(cov_type)
     if not isinstance(own.means, ScoredMeans):
         return None
     form, cells = own.means.form, own.means.cells
-    small = target.estimate(small_sample_type(cov_type))
+    small = specification.estimate(small_sample_type(cov_type))
     estimators, zeros = own.means.estimators, 0 * small.values
     parts = [small.under(zeros).loadings] + [small.on_base] * (
         small.fieller is not None
@@ -166,10 +166,10 @@ def joint_basis(target: Target, cov_type: str) -> JointBasis | None:
     if small is own:
         return basis
     arm_df = None
-    if form.within in ("arm", "strata") or cells.is_thin.mean() < 0.5:
+    if form.within in ("arm", "strata") or cells.has_singleton.mean() < 0.5:
         models = [estimator.working_model(form.small) for estimator in estimators]
         arm_df = np.concatenate([model.arm_df(form) for model in models])
-    like = target.estimate("exact-contrast") if form.borrows else own
+    like = specification.estimate("exact-contrast") if form.borrows else own
     real = small.null_errors > 0
     ratios = like.null_errors[real] / small.null_errors[real]
     shortfall = float(np.mean(ratios**2)) if real.any() else 1.0

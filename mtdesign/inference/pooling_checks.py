@@ -13,9 +13,9 @@ from mtdesign.data.experiment import Experiment
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text
 from mtdesign.errors import DesignError, InferenceWarning
-from mtdesign.estimation.cells import ratio
+from mtdesign.estimation.cells import safe_divide
 from mtdesign.inference.estimands import Differences
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 
 _SAME_DATA = "Both fits are to the same data; pool() needs the pilot's own."
 _LINEAR_MODELS = {"OLS", "WLS", "GLS", "GLSAR", "MixedLM", "RLM"}
@@ -35,7 +35,7 @@ def check_terms(names: list[str], pilot_names: pd.Index) -> None:
         )
 
 
-def check_pilot(main: Target, pilot: Target) -> None:
+def check_pilot(main: Specification, pilot: Specification) -> None:
     """Refuse a fit of another outcome, scale or contrast, or of the same units."""
     ours, theirs = main.analysis.experiment, pilot.analysis.experiment
     _check_outcome(ours, theirs.outcome_name)
@@ -54,7 +54,7 @@ def check_pilot(main: Target, pilot: Target) -> None:
         )
 
 
-def check_regression(main: Target, pilot: Any) -> None:
+def check_regression(main: Specification, pilot: Any) -> None:
     """Refuse a statsmodels fit whose coefficients are not the main fit's effects."""
     experiment, model = main.analysis.experiment, getattr(pilot, "model", None)
     if experiment.arms.factors or not isinstance(main.estimand, Differences):
@@ -128,13 +128,13 @@ def _check_weighting(experiment: Experiment, pilot: Any) -> None:
         )
 
 
-def _effect_columns(main: Target, pilot: Any) -> tuple[list[str], Floats]:
+def _effect_columns(main: Specification, pilot: Any) -> tuple[list[str], Floats]:
     """Return the main fit's terms, and their columns in the pilot's regression."""
     names = list(main.analysis.term_names(main.contrasts.names))
     return names, pilot.model.exog[:, pilot.params.index.get_indexer(names)]
 
 
-def _check_contrasts(main: Target) -> None:
+def _check_contrasts(main: Specification) -> None:
     arms = main.analysis.experiment.arms
     plain = dict(zip(arms.effect_names, arms.effects, strict=True))
     for name, weights in zip(main.contrasts.names, main.contrasts.weights, strict=True):
@@ -149,12 +149,14 @@ def _check_contrasts(main: Target) -> None:
 def _is_spanned(columns: Floats, others: pd.DataFrame) -> Bools:
     """Tell which of the columns, of zeros and ones, the other regressors can fit."""
     values = others.to_numpy(dtype=float)
-    values = ratio(values, abs(values).max(axis=0))
+    values = safe_divide(values, abs(values).max(axis=0))
     fitted = values @ np.linalg.lstsq(values, columns, rcond=None)[0]
     return abs(fitted - columns).max(axis=0) < _ROUNDING
 
 
-def _check_intercept(main: Target, names: list[str], others: pd.DataFrame) -> None:
+def _check_intercept(
+    main: Specification, names: list[str], others: pd.DataFrame
+) -> None:
     """Refuse a regression in which nothing but the effects can fit a group's level."""
     subgroups = main.analysis.subgroups
     # A dummy for every block, say, does an intercept's work.
@@ -243,20 +245,20 @@ def _is_centred_product(column: Floats, dummies: Bools, covariates: Floats) -> b
         if column[~rows].any():
             continue
         own, inside = column[rows, None], centred[rows]
-        slopes = ratio((own * inside).sum(axis=0), (inside**2).sum(axis=0))
-        misfit = abs(own - slopes * inside).max(axis=0, initial=0)
-        if (misfit <= _ROUNDING * abs(column).max()).any():
+        slopes = safe_divide((own * inside).sum(axis=0), (inside**2).sum(axis=0))
+        diagnostic = abs(own - slopes * inside).max(axis=0, initial=0)
+        if (diagnostic <= _ROUNDING * abs(column).max()).any():
             return True
     return False
 
 
-def pilot_clusters(main: Target, pilot: Any) -> int | None:
+def pilot_clusters(main: Specification, pilot: Any) -> int | None:
     """Count the clusters that the pilot randomized; None if it randomized rows.
 
-    `pilot` is a `Target`, or a regression that `check_regression` has passed.
+    `pilot` is a `Specification`, or a regression that `check_regression` has passed.
     """
     name = main.analysis.experiment.cluster_name
-    if isinstance(pilot, Target):
+    if isinstance(pilot, Specification):
         experiment = pilot.analysis.experiment
         units = experiment.units
         if pilot.analysis.is_clustered:
@@ -349,12 +351,12 @@ def _check_reference(experiment: Experiment, pilot: Any) -> None:
         )
 
 
-def _weights_by_arm(target: Target) -> dict[str, dict[Any, float]]:
-    labels = target.analysis.experiment.arms.labels
+def _weights_by_arm(specification: Specification) -> dict[str, dict[Any, float]]:
+    labels = specification.analysis.experiment.arms.labels
     return {
         name: {labels[arm]: round(row[arm], 12) for arm in np.flatnonzero(row)}
         for name, row in zip(
-            target.contrasts.names, target.contrasts.weights, strict=True
+            specification.contrasts.names, specification.contrasts.weights, strict=True
         )
     }
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mtdesign._typing import Floats, Ints, Seed
 from mtdesign.errors import DesignError, FormulaError
-from mtdesign.estimation.cells import ratio, sums_to_zero
+from mtdesign.estimation.cells import safe_divide, sums_to_zero
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.redrawn_statistics import (
     JointDraws,
@@ -22,7 +22,7 @@ from mtdesign.estimation.variance import Form
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.estimands import Compliers, Differences, first_stages, multiples
 from mtdesign.inference.procedures import PROCEDURES
-from mtdesign.inference.target import Target, is_unordered
+from mtdesign.inference.specification import Specification, is_unordered
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,14 @@ class Drawing:
         return np.random.default_rng(self.seed)
 
 
-def redraw_form(target: Target, cov_type: str) -> Form:
+def redraw_form(specification: Specification, cov_type: str) -> Form:
     """Return the variance that studentizes a fit's redraws.
 
     Of the forms with neighbours, only the contrast form stays exact under permutation
     (Bai 2020, Remark 1.3.11). A fit that ignores the blocks' order goes on doing so.
     """
-    unordered = is_unordered(target, cov_type)
-    return target.analysis.form("unordered" if unordered else "contrast")
+    unordered = is_unordered(specification, cov_type)
+    return specification.analysis.form("unordered" if unordered else "contrast")
 
 
 def draw_seed(rng: Seed) -> int:
@@ -61,13 +61,14 @@ def draw_seed(rng: Seed) -> int:
         ) from None
 
 
-def check_redrawable(target: Target) -> None:
-    if not isinstance(target.estimand, Differences | Compliers):
+def check_redrawable(specification: Specification) -> None:
+    if not isinstance(specification.estimand, Differences | Compliers):
         raise DesignError(
-            f"No randomization test here is of a {target.estimand.scale}. To test for "
-            "no effect at all, call it on the fit that these results came from."
+            f"No randomization test here is of a {specification.estimand.scale}. To "
+            "test for no effect at all, call it on the fit that these results came "
+            "from."
         )
-    if not sums_to_zero(target.contrasts.weights).all():
+    if not sums_to_zero(specification.contrasts.weights).all():
         raise DesignError(
             "A randomization test compares arms, so each contrast's weights must sum "
             "to zero."
@@ -75,12 +76,15 @@ def check_redrawable(target: Target) -> None:
 
 
 def term_draws(
-    target: Target, term: int, alternative: str, drawing: Drawing
+    specification: Specification, term: int, alternative: str, drawing: Drawing
 ) -> tuple[NullDraws, bool]:
     """Return one term's draws, and whether they are all that the design allows."""
-    analysis, centre = target.analysis, target.estimate("exact").values[term]
-    sample, row = divmod(term, len(target.contrasts.names))
-    contrast, shift = _shift(target, sample, row)
+    analysis, centre = (
+        specification.analysis,
+        specification.estimate("exact").values[term],
+    )
+    sample, row = divmod(term, len(specification.contrasts.names))
+    contrast, shift = _shift(specification, sample, row)
     columns = np.array([_outcome(analysis, sample) - centre * shift, shift])
     moments, complete = draw_moments(
         redraw_problem(
@@ -96,10 +100,10 @@ def term_draws(
 
 
 def joint_draws(
-    target: Target, null: Floats, drawing: Drawing
+    specification: Specification, null: Floats, drawing: Drawing
 ) -> tuple[JointDraws, bool]:
     """Return the draws of the F test's statistic, for all terms at once."""
-    analysis, contrasts = target.analysis, target.contrasts.weights
+    analysis, contrasts = specification.analysis, specification.contrasts.weights
     samples = list(range(len(analysis.samples)))
     cells = analysis.cells if len(samples) > 1 else analysis.estimators[0].cells
     # Contrasts that are uncorrelated for independent units of equal variance.
@@ -108,7 +112,9 @@ def joint_draws(
     whitened = axes[singular > 1e-10 * singular[0]] / spread
     problems = []
     for sample, values in zip(samples, null.reshape(len(samples), -1), strict=True):
-        column = _outcome(analysis, sample) - _joint_shift(target, sample, values)
+        column = _outcome(analysis, sample) - _joint_shift(
+            specification, sample, values
+        )
         scaled = whitened * np.sqrt(
             analysis.estimators[sample].respondents.sum() / cells.n_units
         )
@@ -169,7 +175,9 @@ def on_all_units(
 
     def within_strata(totals: Floats, bases: Floats) -> Floats:
         if len(totals):
-            means = ratio(own.cells.block_means(totals), own.cells.block_means(bases))
+            means = safe_divide(
+                own.cells.block_means(totals), own.cells.block_means(bases)
+            )
             totals = totals - bases * own.cells.per_block(means)
         return own.among_all(totals, n_units)
 
@@ -214,28 +222,30 @@ def _outcome(analysis: Analysis, sample: int) -> Floats:
     return totals - bases * np.median(totals[bases > 0] / bases[bases > 0])
 
 
-def _shift(target: Target, sample: int, row: int) -> tuple[Floats, Floats]:
+def _shift(
+    specification: Specification, sample: int, row: int
+) -> tuple[Floats, Floats]:
     """Return the contrast to test, and the totals that a unit of its term adds."""
-    analysis, contrast = target.analysis, target.contrasts.weights[row]
-    if isinstance(target.estimand, Differences):
+    analysis, contrast = specification.analysis, specification.contrasts.weights[row]
+    if isinstance(specification.estimand, Differences):
         return contrast, arm_totals(analysis, sample, unit_effect(contrast))
     # Anderson and Rubin's test: under the null, y - effect * take-up is unaffected.
     first = first_stages(analysis, PROCEDURES["exact"])
-    multiple = multiples(target.contrasts, first)[sample, row]
+    multiple = multiples(specification.contrasts, first)[sample, row]
     takeup = analysis.totals(sample, analysis.first_stage.outcome)
     # Orient the contrast so that a larger effect gives a larger statistic.
     return contrast * np.sign(first[sample] * contrast[1] * multiple), takeup / multiple
 
 
-def _joint_shift(target: Target, sample: int, null: Floats) -> Floats:
+def _joint_shift(specification: Specification, sample: int, null: Floats) -> Floats:
     """Return the totals that all of the null's effects add together."""
-    contrasts = target.contrasts.weights
+    contrasts = specification.contrasts.weights
     by_arm = np.linalg.pinv(contrasts) @ null
     if not np.allclose(contrasts @ by_arm, null):
         raise FormulaError("These values of null contradict each other. Correct them.")
-    if isinstance(target.estimand, Compliers):
-        return null[0] * _shift(target, sample, 0)[1]
-    return arm_totals(target.analysis, sample, by_arm)
+    if isinstance(specification.estimand, Compliers):
+        return null[0] * _shift(specification, sample, 0)[1]
+    return arm_totals(specification.analysis, sample, by_arm)
 
 
 def _slot_order(analysis: Analysis, estimator: Estimator, samples: list[int]) -> Ints:

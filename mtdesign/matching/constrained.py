@@ -10,7 +10,7 @@ from mtdesign.matching.larger_blocks import refine
 from mtdesign.matching.metrics import total_distance
 from mtdesign.matching.pairs import distinct_edges, half_shortest, lengths
 from mtdesign.matching.partition import Partition, isolation
-from mtdesign.matching.partners.kd_tree import Question
+from mtdesign.matching.partners.kd_tree import NeighbourQuery
 from mtdesign.matching.partners.search import Search, search_for
 from mtdesign.matching.rules import Rules
 
@@ -29,7 +29,7 @@ _GROWTH = 8
 def allowed_pairs(points: Floats, rules: Rules, advance: Advance) -> tuple[Ints, float]:
     """Return the pairs, and a lower bound on the total distance of so many."""
     n, search = len(points), search_for(points, rules)
-    near = search(Question.nearest(n, min(N_NEIGHBOURS, n - 1)))
+    near = search(NeighbourQuery.nearest(n, min(N_NEIGHBOURS, n - 1)))
     edges = distinct_edges(near.row, near.partner)
     if not len(edges):
         return edges, 0.0
@@ -65,7 +65,7 @@ def _solve_priced(
     while True:
         solver.solve(advance=advance)
         duals = solver.duals()
-        found = search(Question(duals, everyone, _N_VIOLATIONS, True))
+        found = search(NeighbourQuery(duals, everyone, _N_VIOLATIONS, True))
         bound = duals.objective + float(found.cost[found.ranks() == 0].sum())
         found = found.where(found.cost < -1e-13 * penalty)
         found = found.where(np.argsort(found.cost, kind="stable"))
@@ -84,7 +84,7 @@ _STAND_INS = 200
 def allowed_tuples(points: Floats, size: int, rules: Rules, progress: bool) -> Ints:
     """Try several orders of starting the blocks, and keep the one that makes most."""
     n, k = len(points), min(4 * size + 8, len(points) - 1)
-    near = search_for(points, rules)(Question.nearest(n, k))
+    near = search_for(points, rules)(NeighbourQuery.nearest(n, k))
     counts = np.bincount(near.row, minlength=n)
     neighbours = np.split(near.partner, np.cumsum(counts)[:-1])
     # Units with few or distant partners go first, while they still have any. Along a

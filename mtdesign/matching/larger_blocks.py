@@ -155,9 +155,9 @@ def neighbour_order(
     return np.concatenate([np.delete(order, ending), order[ending], odd])
 
 
-def thin_block_order(centres: Floats, is_thin: Bools) -> Ints:
+def thin_block_order(centres: Floats, has_singleton: Bools) -> Ints:
     """Order the blocks that need a neighbour, after those that do not."""
-    thin, others = np.flatnonzero(is_thin), np.flatnonzero(~is_thin)
+    thin, others = np.flatnonzero(has_singleton), np.flatnonzero(~has_singleton)
     if len(thin) == 1:
         distances = np.linalg.norm(centres[others] - centres[thin], axis=1)
         others = others[np.argsort(-distances, kind="stable")]

@@ -19,7 +19,7 @@ from mtdesign.matching.partition import (
     isolation,
     sorted_blocks,
 )
-from mtdesign.matching.partners.kd_tree import Found, Question, merged
+from mtdesign.matching.partners.kd_tree import Found, NeighbourQuery, merged
 from mtdesign.matching.partners.search import Search, search_for
 
 # The sparse graph on which pairs are first solved.
@@ -82,7 +82,7 @@ def _nearest(tree: KDTree, k: int, search: Search) -> Ints:
     n = tree.n
     if n < k + 2 or not compiled.is_needed(n):
         return tree.query(tree.data, k=k + 1)[1]
-    found = search(Question.nearest(n, k + 1))
+    found = search(NeighbourQuery.nearest(n, k + 1))
     nearest, distances = found.partner.reshape(n, -1), found.cost.reshape(n, -1)
     nearest[:, k] = np.arange(n)
     # SciPy's slower search settles a tie for the last place, whatever the size.
@@ -141,7 +141,7 @@ def _violations(
     asked = np.zeros(len(duals.order), dtype=bool)
     asked[rows] = True
     if len(asked) == n_points:
-        return search(Question(duals, asked, k, True))
+        return search(NeighbourQuery(duals, asked, k, True))
     # The vertex that an odd count adds is nowhere, so the search goes without it.
     spare, real = int(duals.order.argmax()), np.flatnonzero(duals.order < n_points)
     shared = np.minimum.reduceat(
@@ -152,7 +152,7 @@ def _violations(
     )
     parts = [_spare_violations(duals, spare, real)]
     if asked[real].any():
-        found = search(Question(without, asked[real], k, True))
+        found = search(NeighbourQuery(without, asked[real], k, True))
         parts.append(Found(real[found.row], real[found.partner], found.cost))
     found = merged(*parts)
     return found.where(asked[found.row])

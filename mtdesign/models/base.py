@@ -21,7 +21,7 @@ from mtdesign.inference.cautions import model_cautions
 from mtdesign.inference.checks.table import design_cautions
 from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands import Compliers, Differences
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 from mtdesign.results.balance_results import BalanceResults, run_balance
 from mtdesign.results.experiment_results import ExperimentResults, fit_and_warn
 
@@ -145,9 +145,9 @@ class Model:
         arms = experiment.arms
         estimand = Differences() if experiment.takeup is None else Compliers()
         contrasts = Contrasts(arms.effect_names, arms.effects, is_stated=False)
-        target = Target(self._analysis, estimand, contrasts)
-        results = fit_and_warn(self, target, cov_type, use_t)
-        for caution in design_cautions(target, cov_type):
+        specification = Specification(self._analysis, estimand, contrasts)
+        results = fit_and_warn(self, specification, cov_type, use_t)
+        for caution in design_cautions(specification, cov_type):
             warn(*caution)
         return results
 

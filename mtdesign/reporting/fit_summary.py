@@ -17,7 +17,7 @@ from mtdesign.inference.diagnostics import (
 )
 from mtdesign.inference.estimands import Differences, Relative
 from mtdesign.inference.procedures import OVER_REJECTS
-from mtdesign.inference.target import Target, is_unordered
+from mtdesign.inference.specification import Specification, is_unordered
 from mtdesign.reporting.render import Table, number, span
 
 # Bai, Liu, Shaikh and Tabord-Meehan (2023), section 5, draw the line here.
@@ -58,7 +58,7 @@ def design_facts(analysis: Analysis) -> dict[str, str]:
     if cells.is_uniform and np.ptp(cells.composition):
         blocks += f", split {':'.join(map(str, cells.composition[:, 0]))}"
     facts["Strata" if analysis.is_stratified else "Blocks"] = blocks
-    if not analysis.is_stratified and cells.is_thin.any():
+    if not analysis.is_stratified and cells.has_singleton.any():
         matched = cells.block_order is not None
         facts["Neighbours"] = (
             "paired on match_on" if matched else "paired in label order"
@@ -76,13 +76,15 @@ def design_facts(analysis: Analysis) -> dict[str, str]:
     return facts
 
 
-def fit_facts(target: Target, cov_type: str, df: float | None) -> dict[str, str]:
-    analysis = target.analysis
+def fit_facts(
+    specification: Specification, cov_type: str, df: float | None
+) -> dict[str, str]:
+    analysis = specification.analysis
     experiment, options = analysis.experiment, analysis.experiment.options
     rows = count(len(experiment.outcome), "row")
     is_naive = procedures.PROCEDURES[cov_type].is_naive
     facts = {"Outcome": f"{experiment.outcome_name}, {rows}", **design_facts(analysis)}
-    if is_unordered(target, cov_type):
+    if is_unordered(specification, cov_type):
         facts.pop("Neighbours", None)
     if options.weights is not None:
         facts["Weights"] = options.weights
@@ -106,19 +108,19 @@ def fit_facts(target: Target, cov_type: str, df: float | None) -> dict[str, str]
         facts["Slopes"] = " or ".join(_SLOPES[name] for name in dict.fromkeys(slopes))
     if experiment.takeup is not None:
         facts["Take-up"] = f"{options.takeup}; effects are on compliers"
-    elif not isinstance(target.estimand, Differences):
-        facts["Scale"] = target.estimand.scale
+    elif not isinstance(specification.estimand, Differences):
+        facts["Scale"] = specification.estimand.scale
     if analysis.subgroups is not None:
         names = [str(level) for level in analysis.subgroups.labels.levels]
         facts["Subgroups"] = f"{_listed(names)} ({analysis.subgroups.name})"
-    facts["Covariance"] = cov_type + _form_in_use(target, cov_type)
+    facts["Covariance"] = cov_type + _form_in_use(specification, cov_type)
     if df is not None:
         facts["Covariance"] += f", {round(df, 1):,.10g} degrees of freedom"
     return facts
 
 
-def _form_in_use(target: Target, cov_type: str) -> str:
-    form = getattr(target.estimate(cov_type).means, "form", None)
+def _form_in_use(specification: Specification, cov_type: str) -> str:
+    form = getattr(specification.estimate(cov_type).means, "form", None)
     if form is None:
         return ""
     parts = []
@@ -128,14 +130,18 @@ def _form_in_use(target: Target, cov_type: str) -> str:
         parts.append("unordered, as the blocks are few")
     if form.coins:
         parts.append("allowing for random arm shares")
-    if any(estimator.counts_slope_noise for estimator in target.analysis.estimators):
+    if any(
+        estimator.counts_slope_noise for estimator in specification.analysis.estimators
+    ):
         parts.append("allowing for the slopes' noise")
     return f" ({', '.join(parts)})" if parts else ""
 
 
-def shown_procedures(target: Target, cov_type: str) -> tuple[list[str], list[str]]:
+def shown_procedures(
+    specification: Specification, cov_type: str
+) -> tuple[list[str], list[str]]:
     """List the design-based and the naive procedures that stand beside a fit."""
-    analysis = target.analysis
+    analysis = specification.analysis
     exact = ["exact", "exact-small"]
     naive = procedures.summarized(analysis.is_stratified, analysis.is_clustered)
     if cov_type not in exact + naive:
@@ -143,14 +149,16 @@ def shown_procedures(target: Target, cov_type: str) -> tuple[list[str], list[str
         is_naive = procedures.PROCEDURES[cov_type].is_naive
         naive = naive[:-1] + [cov_type] * is_naive
         exact += [cov_type] * (not is_naive)
-    return exact, naive if target.estimand.has_naive_errors else []
+    return exact, naive if specification.estimand.has_naive_errors else []
 
 
-def error_table(target: Target, cov_type: str) -> tuple[Table, list[str]]:
+def error_table(specification: Specification, cov_type: str) -> tuple[Table, list[str]]:
     """Set naive standard errors beside the exact ones, and name the unsafe ones."""
-    exact, naive = shown_procedures(target, cov_type)
-    found = {method: errors_and_verdicts(target, method) for method in exact + naive}
-    terms = target.estimate(cov_type).names
+    exact, naive = shown_procedures(specification, cov_type)
+    found = {
+        method: errors_and_verdicts(specification, method) for method in exact + naive
+    }
+    terms = specification.estimate(cov_type).names
     rows = [
         [term, *(number(errors[place]) for errors, _ in found.values())]
         for place, term in enumerate(terms)
@@ -187,30 +195,30 @@ def loss_table(analysis: Analysis) -> list[Table]:
     return [Table(header, rows, f"Lost {experiment.unit_noun}s by arm")]
 
 
-def fit_notes(target: Target, cov_type: str) -> list[str]:
+def fit_notes(specification: Specification, cov_type: str) -> list[str]:
     """Return the notes that apply to a fit, its warnings first."""
-    analysis = target.analysis
+    analysis = specification.analysis
     notes = [
-        *warning_notes(target, cov_type),
+        *warning_notes(specification, cov_type),
         analysis.experiment.arms.note,
         *_design_notes(analysis, cov_type),
-        _RELATIVE if isinstance(target.estimand, Relative) else None,
+        _RELATIVE if isinstance(specification.estimand, Relative) else None,
         _procedure_note(analysis, cov_type),
     ]
     return [note for note in notes if note]
 
 
-def warning_notes(target: Target, cov_type: str) -> list[str]:
+def warning_notes(specification: Specification, cov_type: str) -> list[str]:
     """Return every note that casts doubt on a fit's numbers."""
     found = [
-        *design_cautions(target, cov_type),
-        *cautions.fit_cautions(target, cov_type),
-        *cautions.model_cautions(target.analysis),
+        *design_cautions(specification, cov_type),
+        *cautions.fit_cautions(specification, cov_type),
+        *cautions.model_cautions(specification.analysis),
     ]
     notes = [
         *(caution.text for caution in found),
-        concentration_note(target),
-        rare_events_note(target.analysis),
+        concentration_note(specification),
+        rare_events_note(specification.analysis),
     ]
     return [note for note in notes if note]
 

@@ -36,10 +36,12 @@ def by_row_and_term(members: Sequence[Member], frame: pd.DataFrame) -> pd.DataFr
     """Index a `summary_frame` by the table's rows and its headings."""
     headings = [_headings(member) for member in members]
     # A short heading that is also another term's name would share that term's column.
-    taken = {name for member in members for name in member.target.contrasts.names}
+    taken = {
+        name for member in members for name in member.specification.contrasts.names
+    }
     labels = []
     for member, own in zip(members, headings, strict=True):
-        names = member.target.contrasts.names
+        names = member.specification.contrasts.names
         shown = [n if h in taken else h for h, n in zip(own, names, strict=True)]
         for row, heading in zip(term_rows(member), cycle(shown), strict=False):
             label = f"{row.outcome} ({row.part})" if row.part else row.outcome
@@ -49,7 +51,7 @@ def by_row_and_term(members: Sequence[Member], frame: pd.DataFrame) -> pd.DataFr
 
 def _headings(member: Member) -> list[str]:
     """Call a model's own effects by their arms, and all others by their names."""
-    arms, contrasts = member.experiment.arms, member.target.contrasts
+    arms, contrasts = member.experiment.arms, member.specification.contrasts
     if contrasts.is_stated or arms.factors or "[T." not in contrasts.names[0]:
         return list(contrasts.names)
     labels = [arm_text(label) for label in arms.labels.delete(arms.reference)]
@@ -59,7 +61,7 @@ def _headings(member: Member) -> list[str]:
 
 
 def _is_relative(member: Member) -> bool:
-    return isinstance(member.target.estimand, Relative)
+    return isinstance(member.specification.estimand, Relative)
 
 
 def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> str:
@@ -129,7 +131,7 @@ def _listed(covariates: Sequence[str]) -> str:
 
 
 def _facts(member: Member) -> dict[str, str]:
-    experiment, estimand = member.experiment, member.target.estimand
+    experiment, estimand = member.experiment, member.specification.estimand
     options, arms = experiment.options, experiment.arms
     scale = "" if isinstance(estimand, Differences) else estimand.scale
     if isinstance(estimand, Quantiles):
@@ -173,7 +175,7 @@ def _notes(
     )
     doubted: dict[str, list[str]] = {}
     for member in members:
-        doubts = warning_notes(member.target, member.cov_type)
+        doubts = warning_notes(member.specification, member.cov_type)
         few_blocks = few_blocks_note(member.analysis, member.cov_type)
         for note in filter(None, [*doubts, few_blocks]):
             doubted.setdefault(note, []).append(member.name)

@@ -19,7 +19,7 @@ from mtdesign.inference.hypotheses import (
     critical_value,
     two_sided_pvalues,
 )
-from mtdesign.inference.target import Fieller, interval_limits, nearest_null
+from mtdesign.inference.specification import Fieller, interval_limits, nearest_null
 from mtdesign.reporting.render import TextSummary, effects_table
 
 # Estimated effects with a covariance: what all results share.

@@ -30,7 +30,7 @@ from mtdesign.inference.estimands import (
     read_levels,
 )
 from mtdesign.inference.hypotheses import JointBasis, joint_basis
-from mtdesign.inference.target import Fieller, Target
+from mtdesign.inference.specification import Fieller, Specification
 from mtdesign.reporting import fit_summary, plots
 from mtdesign.reporting.render import (
     Table,
@@ -66,11 +66,15 @@ class ExperimentResults(Effects):
     """
 
     def __init__(
-        self, model: Any, target: Target, cov_type: str, use_t: bool | None = None
+        self,
+        model: Any,
+        specification: Specification,
+        cov_type: str,
+        use_t: bool | None = None,
     ) -> None:
-        estimate = target.estimate(cov_type)
+        estimate = specification.estimate(cov_type)
         df = estimate.df if use_t is None else estimate.variance_df if use_t else None
-        nobs = len(target.analysis.experiment.outcome)
+        nobs = len(specification.analysis.experiment.outcome)
         super().__init__(
             model,
             cov_type,
@@ -80,38 +84,38 @@ class ExperimentResults(Effects):
             df,
             nobs,
         )
-        self.n_blocks = target.analysis.cells.n_blocks
-        self._target, self._use_t = target, use_t
+        self.n_blocks = specification.analysis.cells.n_blocks
+        self._specification, self._use_t = specification, use_t
 
     @property
     def _analysis(self) -> Analysis:
-        return self._target.analysis
+        return self._specification.analysis
 
     @property
     def _contrasts(self) -> Contrasts:
-        return self._target.contrasts
+        return self._specification.contrasts
 
     @cached_property
     def _basis(self) -> JointBasis | None:
-        return joint_basis(self._target, self.cov_type)
+        return joint_basis(self._specification, self.cov_type)
 
     @property
     def _fieller(self) -> Fieller | None:
-        return self._target.estimate(self.cov_type).fieller
+        return self._specification.estimate(self.cov_type).fieller
 
     @property
     def _variance_df(self) -> float:
-        return self._target.estimate(self.cov_type).variance_df
+        return self._specification.estimate(self.cov_type).variance_df
 
     def _derive(self, **changes: Any) -> "ExperimentResults":
-        target = replace(self._target, **changes)
-        return fit_and_warn(self.model, target, self.cov_type, self._use_t)
+        specification = replace(self._specification, **changes)
+        return fit_and_warn(self.model, specification, self.cov_type, self._use_t)
 
     def _on_scale(self, estimand: Estimand) -> "ExperimentResults":
-        if not isinstance(self._target.estimand, Differences):
+        if not isinstance(self._specification.estimand, Differences):
             raise DesignError(
-                f"These results are each a {self._target.estimand.scale}, and no "
-                f"method here turns that into a {estimand.scale}. Start from a plain "
+                f"These results are each a {self._specification.estimand.scale}, and "
+                f"no method here turns that into a {estimand.scale}. Start from a plain "
                 "fit."
             )
         return self._derive(estimand=estimand)
@@ -120,7 +124,9 @@ class ExperimentResults(Effects):
     def arm_means(self) -> pd.Series:
         """The mean outcome by assigned arm, and by subgroup after `by`."""
         analysis, experiment = self._analysis, self._analysis.experiment
-        means = self._target.estimate(self.cov_type).procedure.solve(analysis, None)
+        means = self._specification.estimate(self.cov_type).procedure.solve(
+            analysis, None
+        )
         parts = [
             pd.Series(row, experiment.arms.labels, name=experiment.outcome_name)
             for row in means.values
@@ -160,8 +166,10 @@ class ExperimentResults(Effects):
         if self._analysis.experiment.takeup is None:
             return None
         # Full compliance has zero variance, which is no cause for a warning.
-        target = Target(self._analysis.first_stage, Differences(), self._contrasts)
-        return ExperimentResults(self.model, target, self.cov_type, self._use_t)
+        specification = Specification(
+            self._analysis.first_stage, Differences(), self._contrasts
+        )
+        return ExperimentResults(self.model, specification, self.cov_type, self._use_t)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **unknown: Any
@@ -184,7 +192,7 @@ class ExperimentResults(Effects):
                 "The formula names the groups: use cov_type='CR' to cluster by "
                 "cluster(), or 'PCVE' by block(), with no other keyword."
             )
-        return fit_and_warn(self.model, self._target, cov_type, use_t)
+        return fit_and_warn(self.model, self._specification, cov_type, use_t)
 
     def contrast(self, weights: Any) -> "ExperimentResults":
         """Estimate weighted sums of the arm means.
@@ -304,7 +312,7 @@ class ExperimentResults(Effects):
             share `trimmed` from the arm with more respondents; and the effect on
             responding, `response_gap`, with its `response_pvalue`.
         """
-        return lee_bounds(self._target, self.cov_type, alpha)
+        return lee_bounds(self._specification, self.cov_type, alpha)
 
     def influence(self, *, progress: bool = True) -> pd.DataFrame:
         """Refit without each block in turn.
@@ -321,7 +329,7 @@ class ExperimentResults(Effects):
             the block, the `change` in the estimate, and the block's `variance_share`.
             Beyond 2,000 blocks, only the 100 with the largest shares.
         """
-        return leave_one_out(self._target, self.cov_type, progress)
+        return leave_one_out(self._specification, self.cov_type, progress)
 
     def equality_test(
         self, term: str | None = None, *, use_f: bool | None = None
@@ -371,7 +379,7 @@ class ExperimentResults(Effects):
             `exact`), `pvalue`, `ci_lower`, `ci_upper` and `validity`: what
             large-sample theory says of the procedure in this design.
         """
-        return comparison(self._target, methods, alpha)
+        return comparison(self._specification, methods, alpha)
 
     def randomization_test(
         self,
@@ -409,7 +417,7 @@ class ExperimentResults(Effects):
         RandomizationResult
         """
         return run_test(
-            self._target,
+            self._specification,
             self.cov_type,
             null,
             alternative,
@@ -439,7 +447,7 @@ class ExperimentResults(Effects):
         ----------
         Bai (2020), equations (2.44) and (2.45).
         """
-        return pool(self, self._target, pilot_results)
+        return pool(self, self._specification, pilot_results)
 
     def summary(self, alpha: float = 0.05) -> TextSummary:
         """Report the design as understood, the effects and the naive standard errors.
@@ -455,7 +463,7 @@ class ExperimentResults(Effects):
             Print it, or use its `as_text`, `as_html`, `as_latex` or `as_csv`.
         """
         analysis = self._analysis
-        errors, notes = fit_summary.error_table(self._target, self.cov_type)
+        errors, notes = fit_summary.error_table(self._specification, self.cov_type)
         tables = [effects_table(self.summary_frame(alpha), alpha, self.use_t), errors]
         if (first_stage := self.first_stage) is not None:
             title = f"First stage: effect on {analysis.experiment.options.takeup}"
@@ -469,9 +477,9 @@ class ExperimentResults(Effects):
             )
         return TextSummary(
             self.model._title,
-            fit_summary.fit_facts(self._target, self.cov_type, self.df_resid),
+            fit_summary.fit_facts(self._specification, self.cov_type, self.df_resid),
             tables + fit_summary.loss_table(analysis),
-            fit_summary.fit_notes(self._target, self.cov_type) + notes,
+            fit_summary.fit_notes(self._specification, self.cov_type) + notes,
         )
 
     def _equality_row(self, term: str) -> list[str]:
@@ -512,7 +520,7 @@ class ExperimentResults(Effects):
         matplotlib.axes.Axes
         """
         estimand, outcome = (
-            self._target.estimand,
+            self._specification.estimand,
             self._analysis.experiment.outcome_name,
         )
         kind = "Relative effect" if isinstance(estimand, Relative) else "Effect"
@@ -522,8 +530,8 @@ class ExperimentResults(Effects):
                 self.summary_frame(alpha), estimand.levels, label, ax
             )
         if methods is None:
-            naive = fit_summary.shown_procedures(self._target, "exact")[1]
-            is_naive = self._target.estimate(self.cov_type).procedure.is_naive
+            naive = fit_summary.shown_procedures(self._specification, "exact")[1]
+            is_naive = self._specification.estimate(self.cov_type).procedure.is_naive
             methods = ["exact"] * is_naive + [self.cov_type]
             methods += [name for name in naive if "nonrobust" not in name]
         table = self.compare(methods, alpha=alpha)
@@ -531,12 +539,12 @@ class ExperimentResults(Effects):
 
 
 def fit_and_warn(
-    model: Any, target: Target, cov_type: str, use_t: bool | None
+    model: Any, specification: Specification, cov_type: str, use_t: bool | None
 ) -> ExperimentResults:
     """Fit, and say what makes these standard errors unreliable."""
     if use_t not in (None, True, False):
         raise FormulaError(f"use_t must be True, False or None, not {use_t!r}.")
-    results = ExperimentResults(model, target, cov_type, use_t)
-    for caution in fit_cautions(target, cov_type):
+    results = ExperimentResults(model, specification, cov_type, use_t)
+    for caution in fit_cautions(specification, cov_type):
         warn(*caution)
     return results

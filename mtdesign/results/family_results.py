@@ -61,7 +61,13 @@ def family(
         If the fits' data do not show them to be of one experiment.
     """
     members = [
-        Member(name, fit._target, fit.cov_type, fit.df_resid, fit.model.formula is None)
+        Member(
+            name,
+            fit._specification,
+            fit.cov_type,
+            fit.df_resid,
+            fit.model.formula is None,
+        )
         for name, fit in _named(results)
     ]
     return FamilyResults(Family.of(members))

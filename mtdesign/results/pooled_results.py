@@ -9,7 +9,7 @@ from mtdesign._messages import first_few
 from mtdesign.errors import DesignError
 from mtdesign.inference import pooling_checks
 from mtdesign.inference.hypotheses import welch_df
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, effects_table, number
 from mtdesign.results.effects import Effects
@@ -109,8 +109,8 @@ class PooledResults(Effects):
         )
 
 
-def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
-    """Check a pilot against the main fit, whose `target` this is, and combine them."""
+def pool(main: Effects, specification: Specification, pilot: Any) -> PooledResults:
+    """Check a pilot against the main fit's `specification`, and combine them."""
     # Imported here because it is slow to load, and few programs pool.
     from statsmodels.regression import linear_model
 
@@ -123,9 +123,9 @@ def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
             "statsmodels formula. Call .fit() first."
         )
     pooling_checks.check_terms(list(main.params.index), pilot.params.index)
-    fitted = getattr(pilot, "_target", pilot)
-    if isinstance(fitted, Target):
-        pooling_checks.check_pilot(target, fitted)
+    fitted = getattr(pilot, "_specification", pilot)
+    if isinstance(fitted, Specification):
+        pooling_checks.check_pilot(specification, fitted)
         _check_bounded({"main experiment": main, "pilot": pilot})
     elif isinstance(pilot, Effects):
         raise DesignError(
@@ -133,13 +133,13 @@ def pool(main: Effects, target: Target, pilot: Any) -> PooledResults:
             "against this fit. Pass the pilot's own fit."
         )
     else:
-        pooling_checks.check_regression(target, pilot)
-    n_clusters = pooling_checks.pilot_clusters(target, fitted)
-    experiment = target.analysis.experiment
+        pooling_checks.check_regression(specification, pilot)
+    n_clusters = pooling_checks.pilot_clusters(specification, fitted)
+    experiment = specification.analysis.experiment
     if n_clusters is None:
         sizes = int(pilot.nobs), int(main.nobs)
         basis = ""
-        if target.analysis.is_clustered:
+        if specification.analysis.is_clustered:
             basis = f" ({sizes[0]:,} rows beside {sizes[1]:,} rows)"
     else:
         sizes = n_clusters, int(np.count_nonzero(experiment.units.n_rows))

@@ -26,7 +26,7 @@ from mtdesign.inference.randomization import (
     redraw_form,
     term_draws,
 )
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 from mtdesign.reporting import plots
 from mtdesign.reporting.render import Table, TextSummary, number
 
@@ -186,7 +186,7 @@ class RandomizationResult:
 
 
 def run_test(
-    target: Target,
+    specification: Specification,
     cov_type: str,
     null: Any,
     alternative: str,
@@ -201,8 +201,8 @@ def run_test(
     check_count("n_resamples", n_resamples)
     if joint and alternative != "two-sided":
         raise FormulaError("A joint test has no direction. Leave out alternative=.")
-    check_redrawable(target)
-    terms = list(target.estimate("exact").names)
+    check_redrawable(specification)
+    terms = list(specification.estimate("exact").names)
     nulls = pd.Series(numbers_by_name(null, terms, "null", 0), terms)
     found: dict[str, tuple[Any, bool]]
     with progress_bar(
@@ -212,17 +212,17 @@ def run_test(
             n_resamples,
             draw_seed(rng),
             statistic == "studentized",
-            redraw_form(target, cov_type),
+            redraw_form(specification, cov_type),
             lambda share: bar.update(int(share * n_resamples)),
         )
         if joint:
-            found = {JOINT: joint_draws(target, nulls.to_numpy(), drawing)}
+            found = {JOINT: joint_draws(specification, nulls.to_numpy(), drawing)}
             nulls = pd.Series(
                 {JOINT: nulls.iloc[0] if nulls.nunique() == 1 else np.nan}
             )
         else:
             found = {
-                term: term_draws(target, place, alternative, drawing)
+                term: term_draws(specification, place, alternative, drawing)
                 for place, term in enumerate(terms)
             }
     draws = {term: each for term, (each, _) in found.items()}

@@ -84,7 +84,7 @@ class Expression:
         self.code, self.node, self.columns = code, node, columns
         self._frame, self._namespace, self._as_labels = frame, namespace, as_labels
         with explained(code):
-            result, self._doubts = self._run()
+            result, self._missing_comparisons = self._run()
             self.call = result if isinstance(result, Categorized) else None
             self.values = self._by_row(result)
 
@@ -94,7 +94,7 @@ class Expression:
         for convert in (_widened, numpy_column):
             run = self._start(convert, answers)
             try:
-                return run.value(self.node), run.doubts
+                return run.value(self.node), run.missing_comparisons
             except MtdesignError:
                 raise
             except Exception as error:
@@ -161,14 +161,16 @@ class Expression:
     def guesses(self) -> Bools:
         """The rows whose value hangs on a comparison with something missing."""
         changes = np.zeros(len(self._frame), dtype=bool)
-        if len(self._doubts) > _MOST_DOUBTS:
+        if len(self._missing_comparisons) > _MOST_DOUBTS:
             changes[:] = True
-        elif self._doubts:
-            for answers in itertools.product((False, True), repeat=len(self._doubts)):
+        elif self._missing_comparisons:
+            for answers in itertools.product(
+                (False, True), repeat=len(self._missing_comparisons)
+            ):
                 with explained(self.code), collect_warnings():
                     other = self._by_row(self._run(answers)[0])
                 changes |= _differ(_objects(other), _objects(self.values))
-        return changes & np.any(self._doubts, axis=0) & ~self.gaps
+        return changes & np.any(self._missing_comparisons, axis=0) & ~self.gaps
 
     @cached_property
     def scored_gaps(self) -> "ScoredGaps":

@@ -246,7 +246,7 @@ class Run:
     ) -> None:
         self._values, self._functions, self._index = values, functions, index
         self._as_labels, self._answers = as_labels, answers
-        self.doubts: list[Bools] = []
+        self.missing_comparisons: list[Bools] = []
 
     def value(self, node: ast.expr) -> Any:
         match node:
@@ -309,10 +309,10 @@ class Run:
             return result
         rows = self._gaps(operands) & ~self._gaps([result])
         if rows.any():
-            if len(self.doubts) < len(self._answers):
+            if len(self.missing_comparisons) < len(self._answers):
                 result = result.copy()
-                result[rows] = self._answers[len(self.doubts)]
-            self.doubts.append(rows)
+                result[rows] = self._answers[len(self.missing_comparisons)]
+            self.missing_comparisons.append(rows)
         return result
 
     def _condition(self, values: Any) -> Any:
@@ -322,12 +322,15 @@ class Run:
         return self._doubted(np.asarray(as_number(values), bool), [values])
 
     def _call(self, node: ast.Call) -> Any:
-        n_doubts, was_labels = len(self.doubts), self._as_labels
+        n_missing_comparisons, was_labels = (
+            len(self.missing_comparisons),
+            self._as_labels,
+        )
         self._as_labels = was_labels or is_call(node, "C")
         function, name, given, is_library = self._callee(node.func)
         if name == "fillna":
             # A comparison that is then filled has been given its answer.
-            del self.doubts[n_doubts:]
+            del self.missing_comparisons[n_missing_comparisons:]
         given += map(self.value, node.args)
         options = {str(word.arg): self.value(word.value) for word in node.keywords}
         self._as_labels = was_labels

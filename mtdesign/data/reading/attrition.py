@@ -14,7 +14,7 @@ from mtdesign.data.reading.row_labels import (
     BROKEN_BLOCK,
     INCOMPLETE_BLOCK,
     MISSING_VALUE,
-    Roster,
+    RowLabels,
     RowLog,
     absent_units,
     check_matched,
@@ -58,11 +58,11 @@ def losses_fall_outside(members: Bools, others: Bools) -> bool:
 
 
 def lay_out_design(
-    roster: Roster, arms: Arms, options: Options, outsiders: Outsiders | None
+    row_labels: RowLabels, arms: Arms, options: Options, outsiders: Outsiders | None
 ) -> Units:
     """Lay out every unit that was randomized, whether or not it has a row."""
-    noun = "unit" if roster.clusters is None else "cluster"
-    design = _with_absent_units(roster, arms, options, noun)
+    noun = "unit" if row_labels.clusters is None else "cluster"
+    design = _with_absent_units(row_labels, arms, options, noun)
     return design if outsiders is None else outsiders.without_their_rows(design)
 
 
@@ -162,10 +162,10 @@ def _noun(design: Units) -> str:
 
 
 def _with_absent_units(
-    roster: Roster, arms: Arms, options: Options, noun: str
+    row_labels: RowLabels, arms: Arms, options: Options, noun: str
 ) -> Units:
     """Lay out the design, with the lost units that incomplete blocks imply."""
-    design, policy = lay_out(roster, arms), options.incomplete
+    design, policy = lay_out(row_labels, arms), options.incomplete
     if design.counts.all():
         return design
     check_some_complete(design.counts, arms)
@@ -195,7 +195,7 @@ def _with_absent_units(
             f"{problem}, and it is unclear that a {noun} was lost: {doubt}. {ways_out} "
             f"Best of all, give each lost {noun} a row with a missing outcome."
         )
-    return lay_out(roster, arms, absent)
+    return lay_out(row_labels, arms, absent)
 
 
 def _analysed_units(

@@ -24,11 +24,11 @@ from mtdesign.data.reading.attrition import (
 )
 from mtdesign.data.reading.row_labels import (
     INCOMPLETE_BLOCK,
-    Roster,
+    RowLabels,
     RowLog,
     known_numbers,
     read_labels,
-    read_roster,
+    read_row_labels,
 )
 from mtdesign.data.reading.subsets import Outsiders, Subset, find_outsiders
 from mtdesign.data.reading.treatment import check_first_term, read_arms
@@ -56,21 +56,21 @@ def build_experiment(
     if options.estimand == "equal-weighted" and formula.size is not None:
         evaluator.inputs(formula.size)  # Unused, but a misspelling is still an error.
         formula = replace(formula, size=None)
-    arms, roster, covariate_terms = _read_assignment(evaluator, formula, options)
+    arms, row_labels, covariate_terms = _read_assignment(evaluator, formula, options)
     measured = [formula.outcome, formula.denominator, options.takeup, options.weights]
     evaluator.declare_outcomes(measured[:2])
     needed = [code for code in measured if code is not None]
     needed[1:1] = [code for term in covariate_terms for code in term]
     gaps = [gap for code in needed for gap in evaluator.missing(code)]
     log = RowLog(len(evaluator.frame))
-    roster = read_roster(evaluator, formula, arms, roster, gaps, log)
+    row_labels = read_row_labels(evaluator, formula, arms, row_labels, gaps, log)
     outsiders, by_response = _read_subset(
-        subset, formula, covariate_terms, options, roster
+        subset, formula, covariate_terms, options, row_labels
     )
     everyone = evaluator
     if outsiders is not None:
-        everyone, roster = outsiders.subset.whole, outsiders.roster
-    design = lay_out_design(roster, arms, options, outsiders)
+        everyone, row_labels = outsiders.subset.whole, outsiders.row_labels
+    design = lay_out_design(row_labels, arms, options, outsiders)
     weights = _amounts(evaluator, options.weights, "weight")
     members = None if weights is None or weights.all() else weights != 0
     if members is not None and np.array_equal(members, log.kept):
@@ -103,7 +103,9 @@ def build_experiment(
             cluster_name=None
             if formula.cluster is None
             else ", ".join(formula.cluster),
-            cluster_labels=None if roster.clusters is None else roster.clusters.levels,
+            cluster_labels=None
+            if row_labels.clusters is None
+            else row_labels.clusters.levels,
             outcome_name=name,
             outcome=rows.numbers(formula.outcome, "outcome"),
             covariate_names=names,
@@ -111,7 +113,7 @@ def build_experiment(
             denominator=None if denominator is None else denominator[units.rows],
             takeup=rows.numbers(options.takeup, "take-up") if options.takeup else None,
             sampling_weights=weights,
-            match_points=_match_points(everyone, options.match_on, roster, units),
+            match_points=_match_points(everyone, options.match_on, row_labels, units),
             size_name=formula.size,
             weights_undo_shares=_undo_shares(weights, design, options),
             chosen_by_response=by_response,
@@ -155,7 +157,7 @@ def _read_subset(
     formula: Formula,
     covariates: list[Term],
     options: Options,
-    members: Roster,
+    members: RowLabels,
 ) -> tuple[Outsiders | None, bool]:
     """Return a subgroup's outsiders, and whether response chose the subset."""
     if subset is None or subset.rows.all():
@@ -185,8 +187,8 @@ def _may_hide_losses(
     if subset is None:
         return False
     lacking, others = subset.lacking(formula), ~subset.rows
-    if outsiders is not None and outsiders.roster.present is not None:
-        others &= outsiders.roster.present
+    if outsiders is not None and outsiders.row_labels.present is not None:
+        others &= outsiders.row_labels.present
     elif lacking[subset.rows].any():
         return False  # Another round or arm may well have more losses.
     return losses_fall_outside(lacking[subset.rows], lacking[others])
@@ -235,7 +237,7 @@ def _undo_shares(weights: Floats | None, design: Units, options: Options) -> boo
 
 def _read_assignment(
     evaluator: Evaluator, formula: Formula, options: Options
-) -> tuple[Arms, Roster, list[Term]]:
+) -> tuple[Arms, RowLabels, list[Term]]:
     """Return the arms, each row's block and arm, and the terms that are covariates."""
     if not formula.block:
         raise FormulaError(
@@ -263,7 +265,7 @@ def _read_assignment(
     blocks = read_labels(evaluator, formula.block)
     if options.treatment is None and not options.factorial:
         check_first_term(evaluator, formula, arms, arm, blocks)
-    return arms, Roster(None, blocks, arm), covariate_terms
+    return arms, RowLabels(None, blocks, arm), covariate_terms
 
 
 class AnalysedRows:
@@ -307,16 +309,20 @@ def _amounts(evaluator: Evaluator, code: str | None, role: str) -> Floats | None
 def _match_points(
     evaluator: Evaluator,
     match_on: str | Sequence[str] | None,
-    roster: Roster,
+    row_labels: RowLabels,
     units: Units,
 ) -> Floats | None:
     """Average the matching covariates over the units of each block that remains."""
     if match_on is None:
         return None
-    place = units.block_labels.get_indexer(roster.blocks.levels)[roster.blocks.codes]
+    place = units.block_labels.get_indexer(row_labels.blocks.levels)[
+        row_labels.blocks.codes
+    ]
     unit = np.full(len(evaluator.frame), -1)
-    unit[slice(None) if roster.present is None else roster.present] = (
-        np.arange(len(place)) if roster.clusters is None else roster.clusters.codes
+    unit[slice(None) if row_labels.present is None else row_labels.present] = (
+        np.arange(len(place))
+        if row_labels.clusters is None
+        else row_labels.clusters.codes
     )
     blocks = Labels(place, units.block_labels)
     return block_means(evaluator, parse_terms(match_on), unit, blocks)

@@ -243,7 +243,7 @@ def check_arm_sizes(sizes: Ints, arms: Arms, noun: str, where: str = "") -> None
         )
 
 
-def mostly_thin(by_block: Ints) -> bool:
+def mostly_have_singletons(by_block: Ints) -> bool:
     """Whether half of the (blocks, arms) counts have an arm with one unit or none."""
     return bool((by_block.min(axis=1) < 2).mean() >= 0.5)
 
@@ -251,7 +251,7 @@ def mostly_thin(by_block: Ints) -> bool:
 def check_strata(counts: Ints, labels: pd.Index, arms: Arms, noun: str) -> None:
     """Refuse strata in which the saturated regression cannot be fitted or trusted."""
     complete = counts[:, counts.all(axis=0)]
-    if complete.size and mostly_thin(complete.T) and len(labels) > 1:
+    if complete.size and mostly_have_singletons(complete.T) and len(labels) > 1:
         raise DesignError(
             f"Most blocks have at most one {noun} in some arm, as pairs and tuples do. "
             "StratifiedModel needs several in each: use MatchedTuplesModel, or "
@@ -276,7 +276,7 @@ PANEL_ADVICE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Roster:
+class RowLabels:
     """Every unit that has a row. Without `clusters`, each row that is present is one.
 
     `present` is None if no row is empty; `clusters` has a code for each other row.
@@ -293,19 +293,19 @@ def read_labels(evaluator: Evaluator, codes: tuple[str, ...]) -> Labels:
     return combine([ordered_labels(evaluator.labels(code)[0]) for code in codes])
 
 
-def read_roster(
+def read_row_labels(
     evaluator: Evaluator,
     formula: Formula,
     arms: Arms,
-    roster: Roster,
+    row_labels: RowLabels,
     gaps: list[tuple[str, Bools]],
     log: RowLog,
-) -> Roster:
+) -> RowLabels:
     """Add clusters to each row's block and arm, logging empty rows and gaps."""
     frame = evaluator.frame
     labelled = [
-        ("block", formula.block, roster.blocks.codes),
-        ("arm", (arms.name,), roster.arm),
+        ("block", formula.block, row_labels.blocks.codes),
+        ("arm", (arms.name,), row_labels.arm),
     ]
     clusters = None
     if formula.cluster:
@@ -316,19 +316,21 @@ def read_roster(
     if any(codes.min() < 0 for _, _, codes in labelled):
         present = _present_rows(frame, labelled, gaps)
         log.drop(~present, EMPTY_ROW)
-        roster = Roster(present, roster.blocks.select(present), roster.arm[present])
+        row_labels = RowLabels(
+            present, row_labels.blocks.select(present), row_labels.arm[present]
+        )
         clusters = None if clusters is None else clusters.select(present)
     for column, gap in gaps:
         log.drop(gap, MISSING_VALUE, column)
     if clusters is None:
-        return roster
-    roster = _by_cluster(roster, clusters, formula, arms)
+        return row_labels
+    row_labels = _by_cluster(row_labels, clusters, formula, arms)
     if formula.size is None:
-        return roster
-    rows = slice(None) if roster.present is None else roster.present
+        return row_labels
+    rows = slice(None) if row_labels.present is None else row_labels.present
     sizes = known_numbers(evaluator, formula.size, "size")[rows]
     size = cluster_sizes(clusters, sizes, formula.size, log.kept[rows])
-    return replace(roster, size=size)
+    return replace(row_labels, size=size)
 
 
 def _present_rows(
@@ -351,11 +353,11 @@ def _present_rows(
 
 
 def _by_cluster(
-    roster: Roster, clusters: Labels, formula: Formula, arms: Arms
-) -> Roster:
+    row_labels: RowLabels, clusters: Labels, formula: Formula, arms: Arms
+) -> RowLabels:
     block = one_per_cluster(
         clusters,
-        roster.blocks.codes,
+        row_labels.blocks.codes,
         f"A cluster of {first_few(formula.cluster or ())} spans several blocks",
         "Each cluster belongs to one block. If the same units are seen in several "
         "rounds, keep cluster() and take the round out of block(). If ids restart in "
@@ -364,13 +366,15 @@ def _by_cluster(
     )
     arm = one_per_cluster(
         clusters,
-        roster.arm,
+        row_labels.arm,
         f"The treatment {show(arms.name)} varies within a cluster",
         "If the rows are rounds of a panel and the treatment switches on after the "
         f"baseline, {PANEL_ADVICE}. Otherwise correct the arms, or "
         "name in cluster() the smaller unit that was randomized, which may be the row.",
     )
-    return Roster(roster.present, Labels(block, roster.blocks.levels), arm, clusters)
+    return RowLabels(
+        row_labels.present, Labels(block, row_labels.blocks.levels), arm, clusters
+    )
 
 
 def known_numbers(evaluator: Evaluator, code: str, role: str) -> Floats:
@@ -383,28 +387,28 @@ def known_numbers(evaluator: Evaluator, code: str, role: str) -> Floats:
     return values
 
 
-def lay_out(roster: Roster, arms: Arms, absent: Ints | None = None) -> Units:
+def lay_out(row_labels: RowLabels, arms: Arms, absent: Ints | None = None) -> Units:
     """Sort the roster's units, adding the (arms, blocks) counts of `absent` ones."""
-    blocks, n_listed = roster.blocks, len(roster.arm)
+    blocks, n_listed = row_labels.blocks, len(row_labels.arm)
     check_table_size(blocks.codes, len(blocks), arms)
-    cell = np.multiply(roster.arm, len(blocks), dtype=np.intp)
+    cell = np.multiply(row_labels.arm, len(blocks), dtype=np.intp)
     cell += blocks.codes
     if absent is not None:
         cell = np.append(cell, np.repeat(np.arange(absent.size), absent.ravel()))
     order, counts = sort_into_cells(cell, (len(arms), len(blocks)))
 
     rows, of_row, clusters, size = order, None, None, None
-    if roster.clusters is not None:
+    if row_labels.clusters is not None:
         place = np.empty(len(order), dtype=np.intp)
         place[order] = np.arange(len(order))
-        unit = place[roster.clusters.codes]
+        unit = place[row_labels.clusters.codes]
         rows = stable_order(unit, len(order))
         of_row, clusters = unit[rows], np.where(order < n_listed, order, -1)
-        if roster.size is not None:
-            size = np.append(roster.size, np.nan)[clusters]
+        if row_labels.size is not None:
+            size = np.append(row_labels.size, np.nan)[clusters]
     elif absent is not None:
         of_row = np.flatnonzero(order < n_listed)
         rows = order[of_row]
-    if roster.present is not None:
-        rows = np.flatnonzero(roster.present)[rows]
+    if row_labels.present is not None:
+        rows = np.flatnonzero(row_labels.present)[rows]
     return Units(counts, blocks.levels, rows, of_row, clusters, size)

@@ -13,7 +13,7 @@ from mtdesign._typing import Bools, Ints
 from mtdesign.data.experiment import Units
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.parsing import Formula
-from mtdesign.data.reading.row_labels import Roster, commonest, read_labels
+from mtdesign.data.reading.row_labels import RowLabels, commonest, read_labels
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import Labels, combine
 from mtdesign.data.tables.values import distinct_values, is_missing, one_row_each
@@ -165,10 +165,10 @@ class Subset:
 
 @dataclass(frozen=True, eq=False)
 class Outsiders:
-    """A subgroup's `subset`, and the `roster` of its members and outsiders."""
+    """A subgroup's `subset`, and the `row_labels` of its members and outsiders."""
 
     subset: Subset
-    roster: Roster
+    row_labels: RowLabels
 
     def without_their_rows(self, design: Units) -> Units:
         """Turn a layout of the roster into one of the subset's rows."""
@@ -186,7 +186,7 @@ class Outsiders:
 
 
 def find_outsiders(
-    subset: Subset, formula: Formula, treatments: Sequence[str], members: Roster
+    subset: Subset, formula: Formula, treatments: Sequence[str], members: RowLabels
 ) -> Outsiders | None:
     """Find the outsiders of a subset that is a subgroup; None for any other subset.
 
@@ -210,7 +210,7 @@ def find_outsiders(
             rows = replace(rows, listed=rows.listed & in_round)
     if rows.is_round(rows.inside) or rows.is_design(rows.inside):
         return None
-    return Outsiders(subset, rows.roster(members))
+    return Outsiders(subset, rows.row_labels(members))
 
 
 def _is_named_round(name: Any, formula: Formula) -> bool:
@@ -243,7 +243,7 @@ class _Rows:
         subset: Subset,
         formula: Formula,
         treatments: Sequence[str],
-        members: Roster,
+        members: RowLabels,
     ) -> "_Rows":
         whole, inside = subset.whole, subset.rows.copy()
         if members.present is not None:
@@ -353,10 +353,10 @@ class _Rows:
         same_shares = (kept * total.sum(axis=0) == total * kept.sum(axis=0)).all()
         return bool(kept.all() and (same_shares or (kept == kept[:, :1]).all()))
 
-    def roster(self, members: Roster) -> Roster:
+    def row_labels(self, members: RowLabels) -> RowLabels:
         blocks, arm = self.blocks.select(self.listed), self.arm[self.listed]
         if self.clusters is None:
-            return Roster(self.listed, blocks, arm)
+            return RowLabels(self.listed, blocks, arm)
         clusters, size = self.clusters.select(self.listed), None
         if members.clusters is not None and members.size is not None:
             size = np.full(len(clusters), np.nan)
@@ -365,7 +365,7 @@ class _Rows:
             ]
         first = one_row_each(clusters.codes, len(clusters))
         blocks = Labels(blocks.codes[first], blocks.levels)
-        return Roster(self.listed, blocks, arm[first], clusters, size)
+        return RowLabels(self.listed, blocks, arm[first], clusters, size)
 
 
 def _columns(frame: pd.DataFrame) -> Iterator[pd.Series]:

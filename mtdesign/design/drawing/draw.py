@@ -49,7 +49,7 @@ from mtdesign.errors import DataError, DesignError, FormulaError
 # The units to randomize, in id order, with their strata, covariates and shares.
 
 
-class Roster:
+class BaselineUnits:
     """A baseline as a plan reads it. All is in id order, so row order cannot matter."""
 
     def __init__(
@@ -210,23 +210,23 @@ def absorb_leftovers(blocking: Blocking, points: Floats, stratum: Ints) -> Block
     )
 
 
-def with_thin_neighbours(
-    block: Ints, is_thin: Bools, points: Floats, stratum: Ints, progress: bool
+def with_adjacent_singletons(
+    block: Ints, has_singleton: Bools, points: Floats, stratum: Ints, progress: bool
 ) -> Ints:
     """Number first, as neighbours, the blocks in which the draw left an arm one unit.
 
     Only they borrow a variance, and another block between two would shift the pairing.
     """
-    if is_thin.all() or not is_thin.any():
+    if has_singleton.all() or not has_singleton.any():
         return block
-    centres = group_means(points, block, len(is_thin))
-    block_stratum = np.zeros(len(is_thin), dtype=np.intp)
+    centres = group_means(points, block, len(has_singleton))
+    block_stratum = np.zeros(len(has_singleton), dtype=np.intp)
     block_stratum[block[block >= 0]] = stratum[block >= 0]
-    thin = np.flatnonzero(is_thin)
+    thin = np.flatnonzero(has_singleton)
     parts = [thin[rows] for rows in members_of(block_stratum[thin]) if len(rows)]
     order = stratum_order([centres[part] for part in parts], "auto", progress)
     return renumbered(
-        block, np.append(np.concatenate(parts)[order], np.flatnonzero(~is_thin))
+        block, np.append(np.concatenate(parts)[order], np.flatnonzero(~has_singleton))
     )
 
 
@@ -257,16 +257,20 @@ def draw(
     _check_columns(frame, plan)
     frame = with_categories(frame, plan.categories)
     plan = replace(plan, categories=category_orders(frame, plan))
-    roster = Roster(frame, plan)
-    n_units, n_arms = len(roster.units), len(plan.allocation.counts)
+    baseline_units = BaselineUnits(frame, plan)
+    n_units, n_arms = len(baseline_units.units), len(plan.allocation.counts)
     if n_units < n_arms and not plan.batch:
         raise DesignError(f"Too few units: {n_units} cannot fill {n_arms} arms.")
-    roster.sizes()
-    layout = _Layout(roster.strata.codes, roster.strata.codes, roster.ratios())
+    baseline_units.sizes()
+    layout = _Layout(
+        baseline_units.strata.codes,
+        baseline_units.strata.codes,
+        baseline_units.ratios(),
+    )
     if plan.is_matched:
-        layout = _matched(roster, layout, progress)
+        layout = _matched(baseline_units, layout, progress)
     elif plan.blocks is not None:
-        layout = _ready_made(roster, layout, blocking, progress)
+        layout = _ready_made(baseline_units, layout, blocking, progress)
 
     # Each batch has its own stream, so that one seed used twice does not repeat arms.
     key = (plan.batch,) if plan.batch else ()
@@ -278,7 +282,7 @@ def draw(
         frame.copy(),
         plan,
         layout.blocking,
-        roster.unit_of_row,
+        baseline_units.unit_of_row,
         without_gaps(block) if plan.keeps_block_column else block,
         arm,
         layout.ratios,
@@ -287,8 +291,10 @@ def draw(
     )
     if plan.totals is None or layout.points is None or layout.blocking is None:
         return drawn
-    is_thin = drawn.counts.min(axis=1) == 1
-    block = with_thin_neighbours(block, is_thin, layout.points, layout.group, progress)
+    has_singleton = drawn.counts.min(axis=1) == 1
+    block = with_adjacent_singletons(
+        block, has_singleton, layout.points, layout.group, progress
+    )
     labels = block_labels(block, layout.blocking.labels.index)
     return replace(drawn, block=block, blocking=replace(layout.blocking, labels=labels))
 
@@ -305,21 +311,25 @@ def _check_columns(frame: pd.DataFrame, plan: Plan) -> None:
         )
 
 
-def _matched(roster: Roster, layout: _Layout, progress: bool) -> _Layout:
-    plan, strata, units = roster.plan, roster.strata, roster.units
+def _matched(baseline_units: BaselineUnits, layout: _Layout, progress: bool) -> _Layout:
+    plan, strata, units = (
+        baseline_units.plan,
+        baseline_units.strata,
+        baseline_units.units,
+    )
     sizes = layout.ratios.sum(axis=1)
     if plan.totals is not None:
         sizes[:] = block_size(layout.ratios[0], plan.replicates)
     clusters = None if plan.cluster is None else units
     constraints = read_constraints(
-        roster.rows, plan.caliper, plan.apart, clusters, plan.trusted
+        baseline_units.rows, plan.caliper, plan.apart, clusters, plan.trusted
     )
     if plan.batch and (np.bincount(strata.codes) < sizes).all():
         # A batch too small for a block is all leftovers, but needs its covariates.
         with collect_warnings():
-            roster.points()
+            baseline_units.points()
         return replace(layout, block=np.full(len(units), -1))
-    points = roster.points()
+    points = baseline_units.points()
     blocking = block_points(
         points,
         strata,
@@ -337,32 +347,37 @@ def _matched(roster: Roster, layout: _Layout, progress: bool) -> _Layout:
 
 
 def _ready_made(
-    roster: Roster, layout: _Layout, blocking: Blocking | None, progress: bool
+    baseline_units: BaselineUnits,
+    layout: _Layout,
+    blocking: Blocking | None,
+    progress: bool,
 ) -> _Layout:
-    plan = roster.plan
+    plan = baseline_units.plan
     if isinstance(plan.blocks, str):
-        labels = get_column(roster.rows, plan.blocks)
+        labels = get_column(baseline_units.rows, plan.blocks)
     elif blocking is None:
-        blocking = _match_again(roster, plan.blocks or {}, progress)
+        blocking = _match_again(baseline_units, plan.blocks or {}, progress)
         if blocking is None:
-            return replace(layout, block=np.full(len(roster.units), -1))
+            return replace(layout, block=np.full(len(baseline_units.units), -1))
         labels = blocking.labels
     else:
-        rows = rows_of(blocking, roster.frame)[roster.order]
+        rows = rows_of(blocking, baseline_units.frame)[baseline_units.order]
         if plan.id is not None:
             blocking = in_id_order(blocking, rows, progress)
         labels = blocking.labels.iloc[rows]
         if blocking.treated_fraction is not None:
-            ratios, group = roster.pilot_ratios(blocking.treated_fraction.iloc[rows])
+            ratios, group = baseline_units.pilot_ratios(
+                blocking.treated_fraction.iloc[rows]
+            )
             layout = replace(layout, ratios=ratios, group=group)
 
-    block = roster.per_unit(ordered_labels(labels), "block").codes
+    block = baseline_units.per_unit(ordered_labels(labels), "block").codes
     inside = block >= 0
     if not inside.any():
         raise DataError("No row has a block label. Check the column given as blocks=.")
     member = np.zeros(block.max() + 1, dtype=np.intp)
     member[block[inside]] = np.flatnonzero(inside)
-    for codes in (roster.strata.codes, layout.group):
+    for codes in (baseline_units.strata.codes, layout.group):
         if (codes[member][block] != codes)[inside].any():
             raise DesignError(
                 "Some blocks cross the strata of within=. Pass within= to the function "
@@ -372,7 +387,7 @@ def _ready_made(
 
 
 def _match_again(
-    roster: Roster, described: dict[str, Any], progress: bool
+    baseline_units: BaselineUnits, described: dict[str, Any], progress: bool
 ) -> Blocking | None:
     """Repeat a call to match(). A later batch that is too small for it gives None."""
     options = dict(described)
@@ -386,13 +401,18 @@ def _match_again(
             f"blocks= describes a call to match(), which has no {first_few(unknown)}."
         )
     options = _MATCH_DEFAULTS | options
-    if roster.plan.batch and isinstance(options["size"], int):
+    if baseline_units.plan.batch and isinstance(options["size"], int):
         strata = read_groups(
-            roster.rows, options["within"], "stratum", roster.plan.trusted
+            baseline_units.rows,
+            options["within"],
+            "stratum",
+            baseline_units.plan.trusted,
         )
         if np.bincount(strata.codes).max() < options["size"]:
             return None
-    return match_by_options(roster.rows, options, progress, roster.plan.trusted)
+    return match_by_options(
+        baseline_units.rows, options, progress, baseline_units.plan.trusted
+    )
 
 
 def _draw_arms(

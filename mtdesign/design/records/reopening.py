@@ -24,7 +24,7 @@ from mtdesign.design.assignment import Assignment, without_gaps
 from mtdesign.design.column_types import level_codes, plain_text, with_categories
 from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan, check_table_size
-from mtdesign.design.drawing.draw import Roster, draw
+from mtdesign.design.drawing.draw import BaselineUnits, draw
 from mtdesign.design.records import audit
 from mtdesign.design.records.audit import EDITED, as_stored, lost_labels, strata_options
 from mtdesign.design.records.record import (
@@ -98,11 +98,11 @@ def read_assignment(
 ) -> Assignment:
     """Read blocks and arms, refusing any but the record's. The ratios stay unknown."""
     plan = plans[0]
-    roster = Roster(baseline, plan, stratified=False)
-    rows = frame.iloc[roster.order]
+    baseline_units = BaselineUnits(baseline, plan, stratified=False)
+    rows = frame.iloc[baseline_units.order]
 
     def per_unit(codes: Ints, role: str) -> Ints:
-        return roster.per_unit(Labels(codes, pd.Index([])), role).codes
+        return baseline_units.per_unit(Labels(codes, pd.Index([])), role).codes
 
     listed = record.get("batch_runs", [[0, len(rows)]])
     batch = from_runs(listed, len(rows), len(plans))
@@ -113,7 +113,7 @@ def read_assignment(
         raise ValueError("its batches have different arms")
     for candidate in _spellings(plan, rows, record):
         block = _block_codes(
-            roster.rows if plan.keeps_block_column else rows, plan, batch
+            baseline_units.rows if plan.keeps_block_column else rows, plan, batch
         )
         arm = _arm_codes(rows, candidate, block)
         if plan.keeps_block_column:
@@ -125,11 +125,11 @@ def read_assignment(
             baseline,
             candidate,
             None,
-            roster.unit_of_row,
+            baseline_units.unit_of_row,
             per_unit(block, "block"),
             per_unit(arm, "arm"),
             np.zeros((1, len(plan.allocation.counts)), dtype=np.intp),
-            np.zeros(len(roster.units), dtype=np.intp),
+            np.zeros(len(baseline_units.units), dtype=np.intp),
             per_unit(batch, "batch"),
         )
         if assignment_digest(assignment) == record["assignment_sha256"]:
@@ -278,22 +278,25 @@ def with_ratios(
             rows = with_categories(
                 as_stored(rows, drawn["input"], plan), plan.categories
             )
-        roster = Roster(rows, plan, stratified=bool(plan.shares))
+        baseline_units = BaselineUnits(rows, plan, stratified=bool(plan.shares))
         made = plan.blocks if isinstance(plan.blocks, dict) else {}
         units = assignment.unit[inside]
         if made.get("function") == "match_from_pilot":
             fraction = made["treated_fraction"]
             within = made["within"] if isinstance(fraction, Mapping) else None
-            strata = read_groups(roster.rows, within, "stratum", plan.trusted)
+            strata = read_groups(baseline_units.rows, within, "stratum", plan.trusted)
             with collect_warnings():
-                ratios, codes = roster.pilot_ratios(
+                ratios, codes = baseline_units.pilot_ratios(
                     pd.Series(read_fractions(fraction, strata, within)[strata.codes])
                 )
-            codes = codes[roster.unit_of_row]
+            codes = codes[baseline_units.unit_of_row]
         elif reads_composition(plan, drawn):
             ratios, codes = _ratios_by_composition(assignment, units)
         else:
-            ratios, codes = roster.ratios(), roster.strata.codes[roster.unit_of_row]
+            ratios, codes = (
+                baseline_units.ratios(),
+                baseline_units.strata.codes[baseline_units.unit_of_row],
+            )
         ratio_of[units] = codes + sum(map(len, tables))
         tables.append(ratios)
     return replace(assignment, ratios=np.vstack(tables), ratio_of=ratio_of)
@@ -334,9 +337,9 @@ def with_blocking(assignment: Assignment, matchings: list[Any]) -> Assignment:
     if isinstance(plan.blocks, dict):
         on = plan.blocks.get("on")
     else:
-        roster = Roster(assignment.baseline, plan, stratified=False)
-        first = np.unique(roster.units.codes, return_index=True)[1]
-        index, units = roster.units.levels, units[roster.order][first]
+        baseline_units = BaselineUnits(assignment.baseline, plan, stratified=False)
+        first = np.unique(baseline_units.units.codes, return_index=True)[1]
+        index, units = baseline_units.units.levels, units[baseline_units.order][first]
     fraction = None
     if _has_fractions(plan.blocks, facts[0]):
         ratios = assignment.ratios[assignment.ratio_of[units]]

@@ -21,7 +21,7 @@ from mtdesign.inference.checks.stated_units import (
     outsized_block,
 )
 from mtdesign.inference.estimands import Quantiles
-from mtdesign.inference.target import Target
+from mtdesign.inference.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -109,14 +109,17 @@ CHECKS = (
 _findings: WeakKeyDictionary[Experiment, dict[str, str]] = WeakKeyDictionary()
 
 
-def design_cautions(target: Target, cov_type: str) -> list[Caution]:
+def design_cautions(specification: Specification, cov_type: str) -> list[Caution]:
     """Run every check. A fit warns of what they find, and its summary notes it."""
-    experiment = target.analysis.experiment
+    experiment = specification.analysis.experiment
     if experiment not in _findings:
         # Values near the limits of floats overflow, and then show no fault.
         with np.errstate(all="ignore"):
-            _findings[experiment] = _run_on_counted_rows(target.analysis)
-    found, is_mean = _findings[experiment], not isinstance(target.estimand, Quantiles)
+            _findings[experiment] = _run_on_counted_rows(specification.analysis)
+    found, is_mean = (
+        _findings[experiment],
+        not isinstance(specification.estimand, Quantiles),
+    )
     return [
         Caution(found[check.name], check.category)
         for check in CHECKS

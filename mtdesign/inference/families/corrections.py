@@ -212,20 +212,20 @@ def _grouped(
 
 def _hypotheses(member: Member, placement: Placement) -> Iterator[_Hypothesis]:
     """An effect on compliers, or a relative one, is zero where the difference is."""
-    target, analysis = member.target, member.analysis
-    if not isinstance(target.estimand, Differences | Compliers | Relative):
+    specification, analysis = member.specification, member.analysis
+    if not isinstance(specification.estimand, Differences | Compliers | Relative):
         raise DesignError(
-            f"No randomization test here is of a {target.estimand.scale}, as "
+            f"No randomization test here is of a {specification.estimand.scale}, as "
             f"{show(member.name)} is. Use method='romano-wolf'."
         )
-    if not sums_to_zero(target.contrasts.weights).all():
+    if not sums_to_zero(specification.contrasts.weights).all():
         raise DesignError(
             "Redraws compare arms, and the weights of a contrast of "
             f"{show(member.name)} do not sum to zero. Use method='romano-wolf'."
         )
     arms = member.experiment.arms
     for sample in range(len(analysis.samples)):
-        for contrast in target.contrasts.weights:
+        for contrast in specification.contrasts.weights:
             sets = exchangeable_arms(contrast, arms.signs() if arms.factors else None)
             if len(sets) == 1:
                 sets = [np.flatnonzero(contrast)]
@@ -283,7 +283,7 @@ def _problem(
     contrasts[0, placement.arms] = contrast
     return Problem(
         estimator,
-        redraw_form(member.target, member.cov_type),
+        redraw_form(member.specification, member.cov_type),
         values[:1],
         contrasts,
         None if own.exposure is None else placement.units(own.exposure[None]),

@@ -13,11 +13,11 @@ from mtdesign._typing import Floats, Ints
 from mtdesign.data.tables.labels import ordered_labels
 from mtdesign.errors import DesignError
 from mtdesign.estimation.arm_means import ScoredMeans
-from mtdesign.estimation.cells import Cells, ratio
+from mtdesign.estimation.cells import Cells, safe_divide
 from mtdesign.estimation.scores import TermScores, stack
 from mtdesign.estimation.variance import Form, covariance
 from mtdesign.inference.families.pairing import Listing, Member, as_texts, pair_units
-from mtdesign.inference.target import Estimate
+from mtdesign.inference.specification import Estimate
 
 # One layout for all the members' units, and each member's place in it.
 
@@ -240,7 +240,7 @@ def _embedded(terms: TermScores, own: Cells, placement: Placement) -> TermScores
     deviations = scaled(own.deviations(terms.scores))
     # The deviations of units without a row go to the slots that no row took.
     free = 1 - placement.units(np.ones(own.n_units))
-    unplaced = ratio(cells.cell_sums(deviations), cells.cell_sums(free))
+    unplaced = safe_divide(cells.cell_sums(deviations), cells.cell_sums(free))
     scores = cells.per_cell(means) + deviations - free * cells.per_cell(unplaced)
     predictions = terms.predictions
     if predictions is not None:
@@ -267,7 +267,7 @@ def _with_blocks(common: Floats, own: list[Floats]) -> Floats:
     maps = []
     for block, span in zip(own, spans, strict=True):
         errors = np.sqrt(np.diag(block))
-        inverse = ratio(1.0 * (errors > 0), errors)
+        inverse = safe_divide(1.0 * (errors > 0), errors)
         scales = np.outer(inverse, inverse)
         standard = matrix_power(block * scales, 0.5)
         standard = standard @ matrix_power(common[span, span] * scales, -0.5)

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from mtdesign._messages import arm_text, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.errors import DesignError
-from mtdesign.estimation.cells import lengths_of, ratio
+from mtdesign.estimation.cells import lengths_of, safe_divide
 from mtdesign.inference.estimands import Quantiles, Relative, base_loadings
 from mtdesign.inference.families import corrections
 from mtdesign.inference.families.corrections import (
@@ -34,7 +34,7 @@ from mtdesign.inference.hypotheses import (
     studentize,
     two_sided_pvalues,
 )
-from mtdesign.inference.target import nearest_null
+from mtdesign.inference.specification import nearest_null
 
 # What the main table says of a member, apart from its effects.
 
@@ -55,9 +55,9 @@ class Row:
 
 def term_rows(member: Member) -> list[Row]:
     """Give each of the member's terms its row; most rows have all the contrasts."""
-    analysis, estimand = member.analysis, member.target.estimand
+    analysis, estimand = member.analysis, member.specification.estimand
     subgroups, estimate = analysis.subgroups, member.estimate
-    contrasts, arms = member.target.contrasts, member.experiment.arms
+    contrasts, arms = member.specification.contrasts, member.experiment.arms
     parts = [""]
     if subgroups is not None:
         parts = [f"{subgroups.name}: {level}" for level in subgroups.labels.levels]
@@ -107,7 +107,7 @@ def standardizers(member: Member) -> Floats:
     squares = shares * (outcome - analysis.plain_means(outcome)) ** 2
     variances = np.bincount(analysis.row_arms, squares).reshape(-1, len(arms))
     deviations = np.sqrt(variances[:, arms.reference])
-    is_relative = isinstance(member.target.estimand, Relative)
+    is_relative = isinstance(member.specification.estimand, Relative)
     if is_relative or (deviations <= analysis.noise).any():
         why = (
             "is a relative effect" if is_relative else "is constant in the control arm"
@@ -116,7 +116,7 @@ def standardizers(member: Member) -> Floats:
             f"{show(member.name)} {why}, so it cannot be put in standard deviations. "
             "Leave out standardize=."
         )
-    by_term = np.repeat(deviations, len(member.target.contrasts.names))
+    by_term = np.repeat(deviations, len(member.specification.contrasts.names))
     # Quantile effects repeat the subgroups' terms at each quantile.
     return np.resize(by_term, len(member.estimate.names))
 
@@ -135,7 +135,7 @@ class AcrossOutcomes(JointBasis):
     def of(cls, bases: Sequence[JointBasis], covariance: Floats) -> "AcrossOutcomes":
         df = min(basis.df for basis in bases)
         root = block_diag(*(basis.root for basis in bases))
-        root *= ratio(np.sqrt(np.diag(covariance)), lengths_of(root))[:, None]
+        root *= safe_divide(np.sqrt(np.diag(covariance)), lengths_of(root))[:, None]
         return cls(covariance, df, root, None, min(b.shortfall for b in bases))
 
     def f_test(self, gaps: Floats, matrix: Floats) -> tuple[float, float, float]:
@@ -279,11 +279,15 @@ class Family:
     def basis(self, places: list[int], null: Floats) -> JointBasis:
         """Return the basis of a joint test, at `null`, on the terms of some members."""
         members = [self.members[place] for place in places]
-        bases = [joint_basis(member.target, member.cov_type) for member in members]
+        bases = [
+            joint_basis(member.specification, member.cov_type) for member in members
+        ]
         bases = self._under(bases, places, null)
         if len(bases) == 1:
             return cast(JointBasis, bases[0])
-        small = [m.target.estimate(small_sample_type(m.cov_type)) for m in members]
+        small = [
+            m.specification.estimate(small_sample_type(m.cov_type)) for m in members
+        ]
         covariance = joint_covariance(
             self._under(small, places, null), [self.placements[i] for i in places]
         )

@@ -21,7 +21,7 @@ from mtdesign.data.tables.labels import label_text
 from mtdesign.data.tables.values import is_missing, is_numeric
 from mtdesign.errors import DesignError
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.target import Estimate, Target
+from mtdesign.inference.specification import Estimate, Specification
 
 # One fit in a family.
 
@@ -39,22 +39,22 @@ class Member:
     """
 
     name: str
-    target: Target
+    specification: Specification
     cov_type: str
     df: float | None
     from_arrays: bool
 
     @property
     def analysis(self) -> Analysis:
-        return self.target.analysis
+        return self.specification.analysis
 
     @property
     def experiment(self) -> Experiment:
-        return self.target.analysis.experiment
+        return self.specification.analysis.experiment
 
     @property
     def estimate(self) -> Estimate:
-        return self.target.estimate(self.cov_type)
+        return self.specification.estimate(self.cov_type)
 
     @property
     def is_finite(self) -> bool:

@@ -13,7 +13,7 @@ from mtdesign.matching.rules import Rules
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class NeighbourQuery:
     """The `k` cheapest partners of the points that are `asked` about.
 
     When `is_pricing`, only negative costs count, and only partners later in the order,
@@ -26,7 +26,7 @@ class Question:
     is_pricing: bool
 
     @classmethod
-    def nearest(cls, n: int, k: int) -> "Question":
+    def nearest(cls, n: int, k: int) -> "NeighbourQuery":
         """Ask for every point's nearest neighbours."""
         duals = Duals(np.arange(n), np.zeros(n), np.zeros(n), 0.0)
         return cls(duals, np.ones(n, dtype=bool), k, False)

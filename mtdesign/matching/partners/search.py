@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 
 from mtdesign._typing import Floats, Ints
 from mtdesign.matching import compiled
-from mtdesign.matching.partners.descent import EASE, Answer, Prices, search_leaves
+from mtdesign.matching.partners.kd_search import EASE, Answer, Prices, search_leaves
 from mtdesign.matching.partners.kd_tree import (
     LEAF,
     Found,
-    Question,
+    NeighbourQuery,
     build_boxes,
     by_node,
     merged,
@@ -30,19 +30,19 @@ class DenseSearch:
     def __init__(self, points: Floats, rules: Rules | None = None) -> None:
         self._points, self._rules = points, rules
 
-    def __call__(self, question: Question) -> Found:
-        order, k = question.duals.order, question.k
-        located, asked = self._points[order], np.flatnonzero(question.asked)
+    def __call__(self, query: NeighbourQuery) -> Found:
+        order, k = query.duals.order, query.k
+        located, asked = self._points[order], np.flatnonzero(query.asked)
         step = max(_CHUNK_VALUES // len(order), 16)
         parts = []
         for rows in np.split(asked, range(step, len(asked), step)):
-            start = int(rows[0]) if question.is_pricing else 0
+            start = int(rows[0]) if query.is_pricing else 0
             costs = cdist(located[rows], located[start:])
-            if question.is_pricing:
-                _reduce(costs, question, rows)
+            if query.is_pricing:
+                _reduce(costs, query, rows)
             else:
                 costs[np.arange(len(rows)), rows] = np.inf
-            is_wanted = costs < (0 if question.is_pricing else np.inf)
+            is_wanted = costs < (0 if query.is_pricing else np.inf)
             if self._rules is not None:
                 is_wanted &= self._rules.allow(order[rows, None], order[start:])
             if np.count_nonzero(is_wanted) > 4 * k * len(rows):
@@ -54,9 +54,9 @@ class DenseSearch:
         return found.where(found.ranks() < k)
 
 
-def _reduce(costs: Floats, question: Question, rows: Ints) -> None:
+def _reduce(costs: Floats, query: NeighbourQuery, rows: Ints) -> None:
     """Turn distances to the points from the first row onwards into reduced costs."""
-    potentials, shared = question.duals.potentials, question.duals.shared
+    potentials, shared = query.duals.potentials, query.duals.shared
     start, stop = rows[0], rows[-1] + 1
     costs -= potentials[rows, None]
     costs -= potentials[start:]
@@ -74,7 +74,7 @@ def _reduce(costs: Floats, question: Question, rows: Ints) -> None:
 
 # The search that suits a problem's size.
 
-Search: TypeAlias = Callable[[Question], Found]
+Search: TypeAlias = Callable[[NeighbourQuery], Found]
 
 # The most coordinates to compare between two returns to Python, which sees Ctrl-C.
 _SLICE = 4_000_000_000
@@ -93,13 +93,13 @@ class TreeSearch:
         self._boxes = build_boxes(points, rules or Rules.none(len(points)))
         self._step = max(_SLICE // (LEAF * points.size), 1)
 
-    def __call__(self, question: Question) -> Found:
-        boxes, rows = self._boxes, np.flatnonzero(question.asked)
-        prices, shape = self._prices(question), (len(rows), question.k)
-        ceiling = 0.0 if question.is_pricing else np.inf
+    def __call__(self, query: NeighbourQuery) -> Found:
+        boxes, rows = self._boxes, np.flatnonzero(query.asked)
+        prices, shape = self._prices(query), (len(rows), query.k)
+        ceiling = 0.0 if query.is_pricing else np.inf
         answer = Answer(
             # Until a partner turns up, a point is its own, which wins every tie.
-            np.repeat(rows, question.k).reshape(shape),
+            np.repeat(rows, query.k).reshape(shape),
             np.full(shape, ceiling),
             np.zeros(len(boxes.child) + 1, dtype=np.int64),
             np.zeros(len(boxes.child) + 1),
@@ -113,20 +113,20 @@ class TreeSearch:
         row = np.repeat(rows, is_found.sum(axis=1))
         return Found(row, answer.partner[is_found], answer.cost[is_found])
 
-    def _prices(self, question: Question) -> Prices:
-        boxes, duals = self._boxes, question.duals
+    def _prices(self, query: NeighbourQuery) -> Prices:
+        boxes, duals = self._boxes, query.duals
         places = np.empty(len(duals.order), dtype=np.int64)
         places[duals.order] = np.arange(len(places))
         place = places[boxes.members]
         potential = duals.potentials[place]
         eased = potential + EASE * abs(potential)
-        is_asked = question.asked[place] & (np.arange(LEAF) < boxes.size[:, None])
+        is_asked = query.asked[place] & (np.arange(LEAF) < boxes.size[:, None])
         return Prices(
-            question.is_pricing,
+            query.is_pricing,
             potential,
             eased,
             place,
-            np.where(is_asked, np.cumsum(question.asked)[place] - 1, -1),
+            np.where(is_asked, np.cumsum(query.asked)[place] - 1, -1),
             by_node(np.maximum, eased.max(axis=1), boxes.child),
             by_node(np.maximum, place.max(axis=1), boxes.child),
             *_range_minima(duals.shared),

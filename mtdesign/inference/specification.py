@@ -161,7 +161,7 @@ class Estimate(Linearized):
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Specification:
     """An estimand for some contrasts. Each estimate is made when first asked for."""
 
     analysis: Analysis
@@ -213,7 +213,7 @@ def _covariance(means: ArmMeans, loadings: Floats, noise: float) -> Floats:
     return (covariance + covariance.T) / 2 * np.outer(real, real) + 0.0
 
 
-def is_unordered(target: Target, cov_type: str) -> bool:
+def is_unordered(specification: Specification, cov_type: str) -> bool:
     """Whether a fit's errors ignore the order of its matched blocks."""
-    means = target.estimate(cov_type).means
+    means = specification.estimate(cov_type).means
     return isinstance(means, ScoredMeans) and means.form.within == "unordered"

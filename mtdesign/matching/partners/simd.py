@@ -77,13 +77,13 @@ def _write_within(context: Any, builder: Any, signature: Any, given: Any) -> Any
         for kind, value in zip(signature.args, given, strict=True)
         if isinstance(kind, types.Array)
     )
-    lanes, index = ir.VectorType(ir.DoubleType(), LEAF), ir.IntType(32)
+    simd, index = ir.VectorType(ir.DoubleType(), LEAF), ir.IntType(32)
 
     def row(array: Any, number: Any) -> Any:
-        return builder.gep(builder.bitcast(array.data, lanes.as_pointer()), [number])
+        return builder.gep(builder.bitcast(array.data, simd.as_pointer()), [number])
 
     def spread(value: Any) -> Any:
-        first = builder.insert_element(lanes(None), value, index(0))
+        first = builder.insert_element(simd(None), value, index(0))
         return builder.shuffle_vector(first, first, ir.VectorType(index, LEAF)(None))
 
     def item(array: Any, number: Any) -> Any:
@@ -93,8 +93,8 @@ def _write_within(context: Any, builder: Any, signature: Any, given: Any) -> Any
     def pick(order: str, a: Any, b: Any) -> Any:
         return builder.select(builder.fcmp_ordered(order, a, b), a, b)
 
-    total = cgutils.alloca_once(builder, lanes)
-    builder.store(lanes(None), total)
+    total = cgutils.alloca_once(builder, simd)
+    builder.store(simd(None), total)
     with cgutils.for_range(builder, builder.extract_value(table.shape, 0)) as axis:
         values = builder.load(row(table, axis.index), align=8)
         low, *high = (spread(item(side, axis.index)) for side in sides)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 from mtdesign._typing import Floats, Ints
 from mtdesign.matching.compiled import kernel, rough_kernel
 from mtdesign.matching.partners.kd_tree import LEAF, Boxes
-from mtdesign.matching.partners.lanes import lowest_bit, within
+from mtdesign.matching.partners.simd import lowest_bit, within
 
 # Each term of a bound is eased by this share, so that rounding can hide no partner.
 EASE = 1e-12
 
 
 class Prices(NamedTuple):
-    """A question, laid out like the tree."""
+    """A query, laid out like the tree."""
 
     is_pricing: bool
     # By leaf and column. `slot` is the point's row in the answer, or -1.
@@ -46,7 +46,7 @@ class Answer(NamedTuple):
 
 @kernel
 def search_leaves(boxes: Boxes, prices: Prices, answer: Answer, leaves: Ints) -> None:
-    """Answer the question for the points of these leaves."""
+    """Answer the query for the points of these leaves."""
     stack, bounds = answer.stack, answer.bounds
     for leaf in leaves:
         home, first = boxes.node[leaf], len(prices.level_of)

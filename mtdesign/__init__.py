@@ -30,6 +30,7 @@ from mtdesign.errors import (
     InferenceWarning,
     MtdesignError,
     MtdesignWarning,
+    OptionError,
 )
 from mtdesign.models.classes import (
     ClusterPairsModel,
@@ -70,6 +71,7 @@ __all__ = [
     "Monotone",
     "MtdesignError",
     "MtdesignWarning",
+    "OptionError",
     "PooledResults",
     "PowerResult",
     "RandomizationResult",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtdesign.errors import FormulaError, MtdesignWarning
+from mtdesign.errors import MtdesignWarning, OptionError
 
 # A cached property puts a frame of functools between two of the package's.
 _OWN_CODE = (str(Path(__file__).with_name("_"))[:-1], functools.__file__)
@@ -93,7 +93,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
     """Refuse an option that is not one of its choices."""
     if not isinstance(value, str) or value not in choices:
-        raise FormulaError(
+        raise OptionError(
             f"{option}={show(value)} is not available.{suggestion(value, choices)} "
             f"Choose from {first_few(choices, 20)}."
         )
@@ -104,11 +104,11 @@ def check_count(
 ) -> None:
     """Refuse an option that is not a whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise FormulaError(f"{option} must be a whole number, not {show(value)}.")
+        raise OptionError(f"{option} must be a whole number, not {show(value)}.")
     if value < minimum:
-        raise FormulaError(f"{option} must be at least {minimum}, not {value}.")
+        raise OptionError(f"{option} must be at least {minimum}, not {value}.")
     if maximum is not None and value > maximum:
-        raise FormulaError(f"{option} must be at most {maximum:,}, not {show(value)}.")
+        raise OptionError(f"{option} must be at most {maximum:,}, not {show(value)}.")
 
 
 def check_probability(option: str, value: Any) -> None:
@@ -118,6 +118,6 @@ def check_probability(option: str, value: Any) -> None:
     except (TypeError, ValueError):
         inside = False
     if not inside:
-        raise FormulaError(
+        raise OptionError(
             f"{option} must lie strictly between 0 and 1, not {show(value)}."
         )

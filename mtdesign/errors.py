@@ -6,7 +6,23 @@ class MtdesignError(ValueError):
 
 
 class FormulaError(MtdesignError):
-    """The formula, or an option beside it, cannot be understood."""
+    """A formula or an expression cannot be understood, or cannot mean what it says."""
+
+
+class OptionError(FormulaError):
+    """An option has a value that is not allowed, or conflicts with another option.
+
+    It is a `FormulaError` too, so that either name catches it.
+
+    Examples
+    --------
+    >>> import mtdesign as mt
+    >>> try:
+    ...     mt.solve_power(n_blocks=50, power=0.8, alpha=5)
+    ... except mt.OptionError:
+    ...     print("alpha is a probability")
+    alpha is a probability
+    """
 
 
 class DataError(MtdesignError):
@@ -15,6 +31,34 @@ class DataError(MtdesignError):
 
 class DesignError(MtdesignError):
     """The blocks and arms do not support the design or analysis asked for."""
+
+
+# An error's first base class names its cause. These have a second, by which programs
+# written for release 0.2.0 catch them.
+
+
+class OptionDataError(OptionError, DataError):
+    """A bad option."""
+
+
+class OptionDesignError(OptionError, DesignError):
+    """A bad option."""
+
+
+class DataFormulaError(DataError, FormulaError):
+    """Values that cannot be used."""
+
+
+class DataDesignError(DataError, DesignError):
+    """Values that cannot be used."""
+
+
+class DesignDataError(DesignError, DataError):
+    """Blocks and arms that do not support the analysis."""
+
+
+class DesignFormulaError(DesignError, FormulaError):
+    """Blocks and arms that do not support the analysis."""
 
 
 class MtdesignWarning(UserWarning):

@@ -414,7 +414,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--output", type=Path, default=Path("replication-tables.md"))
     arguments = parser.parse_args()
-    # The stratified paper's designs have thin strata and unequal shares on purpose.
+    # The stratified paper's designs have tiny strata and unequal shares on purpose.
     for expected in ("The replications gave", ".* replications of 'SRS' could not"):
         warnings.filterwarnings("ignore", expected, mt.MtdesignWarning)
     with workers() as pool, arguments.output.open("w", encoding="utf-8") as file:

@@ -56,7 +56,7 @@ def collect_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Write a label as the user would type it."""
     if isinstance(value, tuple):
         return "(" + ", ".join(map(show, value)) + ")"
@@ -65,12 +65,12 @@ def show(value: Any) -> str:
     return str(value)
 
 
-def arm_text(label: Any) -> str:
+def arm_text(label: object) -> str:
     """Write an arm for a table; a factorial's is a tuple of levels."""
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-def first_few(values: Iterable[Any], limit: int = 5) -> str:
+def first_few(values: Iterable[object], limit: int = 5) -> str:
     """List the first few values and count the rest."""
     items = values if isinstance(values, Sized) else list(values)
     text = ", ".join(show(value) for value in islice(items, limit))
@@ -83,14 +83,14 @@ def count(number: int | np.integer[Any], noun: str, plural: str | None = None) -
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Offer the known name nearest to a misspelt one, or nothing."""
     folded = {str(item).casefold().strip(): item for item in known}
     near = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1)
     return f" Did you mean {show(folded[near[0]])}?" if near else ""
 
 
-def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse an option that is not one of its choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(
@@ -100,7 +100,7 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_count(
-    option: str, value: Any, minimum: int = 1, maximum: int | None = None
+    option: str, value: object, minimum: int = 1, maximum: int | None = None
 ) -> None:
     """Refuse an option that is not a whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

@@ -14,20 +14,21 @@ from mtdesign.matching.partners.kd_tree import NeighbourQuery
 from mtdesign.matching.partners.search import Search, search_for
 from mtdesign.matching.rules import Rules
 
-# As many allowed pairs as there can be, and among those the closest.
-#
-# Each unit left single pays a penalty. At any penalty, the optimum is the cheapest
-# matching of its size, and at a large enough one it is also the largest. So the penalty
-# is raised in stages. The first stage to reach the final size gives the answer, since
-# large penalties leave few digits for the distances.
-
 N_NEIGHBOURS = 10
 _N_VIOLATIONS = 3
 _GROWTH = 8
+# How many leftover units are tried as stand-ins for a unit that is taken from a block.
+_STAND_INS = 200
 
 
 def allowed_pairs(points: Floats, rules: Rules, advance: Advance) -> tuple[Ints, float]:
-    """Return the pairs, and a lower bound on the total distance of so many."""
+    """Return the most pairs that are allowed, and a bound on their total distance.
+
+    Each unit left single pays a penalty. At any penalty, the optimum is the cheapest
+    matching of its size, and at a large enough one it is also the largest. So the
+    penalty is raised in stages. The first stage to reach the final size gives the
+    answer, since large penalties leave few digits for the distances.
+    """
     n, search = len(points), search_for(points, rules)
     near = search(NeighbourQuery.nearest(n, min(N_NEIGHBOURS, n - 1)))
     edges = distinct_edges(near.row, near.partner)
@@ -75,14 +76,8 @@ def _solve_priced(
         solver.add_edges(new, lengths(points, new))
 
 
-# Blocks of more than two units that obey the rules, from a greedy start.
-
-# How many leftover units are tried as stand-ins for a unit that is taken from a block.
-_STAND_INS = 200
-
-
 def allowed_tuples(points: Floats, size: int, rules: Rules, progress: bool) -> Ints:
-    """Try several orders of starting the blocks, and keep the one that makes most."""
+    """Form larger blocks greedily in several orders, and keep the most blocks."""
     n, k = len(points), min(4 * size + 8, len(points) - 1)
     near = search_for(points, rules)(NeighbourQuery.nearest(n, k))
     counts = np.bincount(near.row, minlength=n)

@@ -17,8 +17,6 @@ from mtdesign.matching.partition import (
 )
 from mtdesign.matching.rules import Rules
 
-# Lowering the within-block sum of squares by exchanges between blocks.
-
 # Blocks whose members are reassigned together.
 _WINDOW = 400
 
@@ -26,7 +24,7 @@ _WINDOW = 400
 def refine(
     points: Floats, blocks: Ints, progress: bool, rules: Rules | None = None
 ) -> Ints:
-    """Improve the blocks window by window, the leftover points taking part."""
+    """Lower the within-block sum of squares by exchanges, leftover points included."""
     n_blocks, size = blocks.shape
     spare = np.setdiff1d(np.arange(len(points)), blocks)
     rng = np.random.default_rng(0)
@@ -88,9 +86,6 @@ def _reassign(
     return blocks, spare
 
 
-# Blocks of more than two points, with a small within-block sum of squares.
-
-
 def form_blocks(
     points: Floats, size: int, method: str = "auto", progress: bool = True
 ) -> Partition:
@@ -132,13 +127,12 @@ def _halved(points: Floats, size: int) -> Ints:
     return np.concatenate([order[is_whole], *halves]).reshape(-1, size)
 
 
-# An order of blocks in which 2j - 1 and 2j are close (Bai 2020, Theorem 1.4.3).
-
-
 def neighbour_order(
     centres: Floats, method: str = "auto", progress: bool = True
 ) -> Ints:
     """Pair the blocks' centres, and list the blocks pair by pair.
+
+    Blocks 2j - 1 and 2j are then close, as Theorem 1.4.3 of Bai (2020) requires.
 
     An odd block comes last, straight after the block nearest to it, from which it
     borrows its variance. On a line the order is that of the centres.
@@ -157,8 +151,8 @@ def neighbour_order(
 
 def thin_block_order(centres: Floats, has_singleton: Bools) -> Ints:
     """Order the blocks that need a neighbour, after those that do not."""
-    thin, others = np.flatnonzero(has_singleton), np.flatnonzero(~has_singleton)
-    if len(thin) == 1:
-        distances = np.linalg.norm(centres[others] - centres[thin], axis=1)
+    singletons, others = np.flatnonzero(has_singleton), np.flatnonzero(~has_singleton)
+    if len(singletons) == 1:
+        distances = np.linalg.norm(centres[others] - centres[singletons], axis=1)
         others = others[np.argsort(-distances, kind="stable")]
-    return np.append(others, thin[neighbour_order(centres[thin])])
+    return np.append(others, singletons[neighbour_order(centres[singletons])])

@@ -4,13 +4,12 @@ import numpy as np
 
 from mtdesign._typing import Bools, Floats, Ints
 
-# Telling a combination of covariates that is only rounding from one that is real.
-
 # A combination with more spread than this, in standard deviations, is always real.
 _SLIGHT = 0.02
+METRICS = ("mahalanobis", "euclidean", "standardized", "rank")
 
 
-def is_rounding(
+def _is_rounding(
     stored: Floats, scores: Floats, axes: Floats, spreads: Floats, is_ranked: bool
 ) -> Bools:
     """Tell which principal axes hold no more than the rounding of the stored values.
@@ -71,9 +70,6 @@ def _storage_error(column: Floats) -> Floats:
     return error
 
 
-METRICS = ("mahalanobis", "euclidean", "standardized", "rank")
-
-
 def embed(
     values: Floats,
     metric: str,
@@ -124,7 +120,7 @@ def _whitening(
     triangle = np.linalg.qr(scores, mode="r") / np.sqrt(len(scores) - 1)
     _, singular, axes = np.linalg.svd(triangle, full_matrices=False)
     kept = singular > 1e-10 * singular[0]
-    kept[kept] = ~is_rounding(stored, scores, axes[kept], singular[kept], is_ranked)
+    kept[kept] = ~_is_rounding(stored, scores, axes[kept], singular[kept], is_ranked)
     # The symmetric root keeps each coordinate close to its covariate, for the weights.
     root = (axes[kept].T / singular[kept]) @ axes[kept] * weights
     if kept.sum() < len(root):

@@ -22,9 +22,27 @@ from mtdesign.matching.partition import (
 from mtdesign.matching.partners.kd_tree import Found, NeighbourQuery, merged
 from mtdesign.matching.partners.search import Search, search_for
 
-# The sparse graph on which pairs are first solved.
-
 _CHUNK_VALUES = 1 << 16
+# Vertices are taken in batches. One that violates more edges than this for each vertex
+# at fault is far from done, and gives only the worst edge of each.
+_FEW = 4
+N_NEIGHBOURS = 10
+# A solve that scans more edges than this, or needs more rounds, is given up.
+MAX_WORK = 30_000_000
+MAX_ROUNDS = 60
+# Up to this many distinct points every release gives the same pairs.
+STABLE_LIMIT = 25_000
+# Beyond this many, "auto" is content with pairs within GAP of the optimum.
+EXACT_LIMIT = 250_000
+GAP = 0.002
+# Steps after which a large problem settles for the best that it has.
+_MAX_WORK = 1_000_000_000
+# The first round of a large problem leaves one point in this many to a rough match.
+_FIRST_FREE = 200
+_ROUGH_NEIGHBOURS = 7
+_LONGEST_PAIRS = 500
+
+# The sparse graph on which pairs are first solved.
 
 
 def sparse_solver(points: Floats, n_neighbours: int, search: Search) -> BlossomSolver:
@@ -92,10 +110,6 @@ def _nearest(tree: KDTree, k: int, search: Search) -> Ints:
 
 
 # Checking a sparse graph's duals against all pairs of points.
-
-# Vertices are taken in batches. One that violates more edges than this for each vertex
-# at fault is far from done, and gives only the worst edge of each.
-_FEW = 4
 
 
 def price(duals: Duals, search: Search, n_points: int) -> tuple[Ints, float]:
@@ -169,11 +183,6 @@ def _spare_violations(duals: Duals, spare: int, real: Ints) -> Found:
 
 # Pairs with proof: solve a sparse graph, and add the edges that its duals call for.
 
-N_NEIGHBOURS = 10
-# A solve that scans more edges than this, or needs more rounds, is given up.
-MAX_WORK = 30_000_000
-MAX_ROUNDS = 60
-
 
 def rounds(
     points: Floats, max_work: float, advance: Advance = int, n_free: int = 0
@@ -220,18 +229,6 @@ def unpaired(pairs: Ints, n_points: int) -> Ints:
 
 
 # Pairs of points: the choice of method, and what to do short of a proof.
-
-# Up to this many distinct points every release gives the same pairs.
-STABLE_LIMIT = 25_000
-# Beyond this many, "auto" is content with pairs within GAP of the optimum.
-EXACT_LIMIT = 250_000
-GAP = 0.002
-# Steps after which a large problem settles for the best that it has.
-_MAX_WORK = 1_000_000_000
-# The first round of a large problem leaves one point in this many to a rough match.
-_FIRST_FREE = 200
-_ROUGH_NEIGHBOURS = 7
-_LONGEST_PAIRS = 500
 
 
 @compiled.or_interpreted

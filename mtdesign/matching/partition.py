@@ -8,8 +8,6 @@ from scipy.spatial import KDTree
 
 from mtdesign._typing import Floats, Ints
 
-# The result of grouping points, and bounds and cuts that several methods share.
-
 # Above this dimension a tree search of many points degenerates to comparing all pairs.
 _TREE_DIMENSIONS = 8
 
@@ -84,13 +82,11 @@ def windows(
     return done
 
 
-# Optimal blocks of points on a line: consecutive runs of the sorted values.
-
-
 def sorted_blocks(values: Floats, size: int) -> Ints:
     """Return the blocks of least total distance, from low to high.
 
-    Where the count does not divide, a dynamic program picks the points to skip.
+    On a line these are consecutive runs of the sorted values. Where the count does not
+    divide, a dynamic program picks the points to skip.
     """
     order = np.argsort(values, kind="stable")
     n_blocks, n_left = divmod(len(values), size)

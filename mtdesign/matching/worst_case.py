@@ -1,4 +1,4 @@
-"""The worst-case loss of blocks, and the blocks for which it is least."""
+"""The worst-case loss of blocks, and the blocks with the least (Bai 2020, B.5)."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,10 +13,17 @@ from scipy.linalg import helmert
 
 from mtdesign._typing import Bools, Floats, Ints
 
-# A thin, quiet interface to the HiGHS solver.
-#
-# SciPy's own copy of HiGHS prints debugging lines to the user's terminal on some of
-# these programs, so the solver's package is used directly.
+TOLERANCE = 1e-7
+_MAX_REFINEMENTS = 60
+_MAX_NODES = 20_000
+# Constraints added in one round, where they come cheaply.
+_RUNNERS_UP = 8
+MAX_ROUNDS = 200
+# Branch-and-bound nodes for one program; and nodes times variables for one search.
+MAX_NODES = 500
+MAX_WORK = 2_000_000
+# A program's first node, with its cuts and heuristics, costs about this many others.
+_ROOT_NODES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +70,11 @@ def minimize(
     is_integer: Bools | None = None,
     max_nodes: int = 0,
 ) -> Outcome:
-    """Minimize cost' x with `matrix` x between `rows` and x between `columns`."""
+    """Minimize cost' x with `matrix` x between `rows` and x between `columns`.
+
+    SciPy's own copy of HiGHS prints debugging lines to the user's terminal on some of
+    these programs, so the solver's package is used directly.
+    """
     import highspy
 
     matrix = sparse.csc_array(matrix)
@@ -104,18 +115,6 @@ def minimize(
     return Outcome(point, info.mip_dual_bound, info.mip_node_count, np.zeros(len(cost)))
 
 
-# The largest loss of given blocks over a class of functions (Bai 2020, B.5).
-#
-# The loss is convex in the function's values, so its maximum over a polytope is at a
-# vertex. A class either lists its vertices or is searched for the worst one.
-
-TOLERANCE = 1e-7
-_MAX_REFINEMENTS = 60
-_MAX_NODES = 20_000
-# Constraints added in one round, where they come cheaply.
-_RUNNERS_UP = 8
-
-
 def block_losses(values: Floats, blocks: Ints) -> Floats:
     """Return equation (2.47) for each row of `blocks`, under each row of `values`."""
     size = blocks.shape[1]
@@ -142,7 +141,11 @@ class WorstCase:
 
 
 class Adversary(ABC):
-    """Finds the function under which given blocks do worst."""
+    """Finds the function under which given blocks do worst.
+
+    The loss is convex in the function's values, so its maximum over a polytope is at a
+    vertex. A class either lists its vertices or is searched for the worst one.
+    """
 
     @abstractmethod
     def worst(self, directions: Floats, enough: float = np.inf) -> WorstCase:
@@ -264,21 +267,6 @@ class DifferenceBounds(Adversary):
         return found.point[:n], -found.bound / 1e3
 
 
-# Blocks with the least worst-case loss, by mixed-integer programs on HiGHS.
-#
-# Each candidate block is a 0/1 variable, and each function met so far a constraint. For
-# pairs this is program (B.55) of Bai (2020). For larger blocks it has the solutions of
-# (B.53) and (B.56), and is linear without their size indicators. The adversary adds the
-# function that hurts the present solution most, until none does.
-
-MAX_ROUNDS = 200
-# Branch-and-bound nodes for one program; and nodes times variables for one search.
-MAX_NODES = 500
-MAX_WORK = 2_000_000
-# A program's first node, with its cuts and heuristics, costs about this many others.
-_ROOT_NODES = 50
-
-
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Blocks, their worst case, and a bound on that of any of the candidates."""
@@ -289,7 +277,13 @@ class Solution:
 
 
 class MinimaxSearch:
-    """Remembers the harmful functions from one program to the next."""
+    """Remembers the harmful functions from one program to the next.
+
+    Each candidate block is a 0/1 variable, and each function met so far a constraint.
+    For pairs this is program (B.55) of Bai (2020). For larger blocks it has the
+    solutions of (B.53) and (B.56), and is linear without their size indicators. The
+    adversary adds the function that hurts the present solution most, until none does.
+    """
 
     def __init__(
         self, adversary: Adversary, n_units: int, advance: Callable[[], object]

@@ -5,10 +5,10 @@ its units. Likewise a wide frame gets a glance, and only its likeliest columns a
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.tables.values import dense_ranks
 from mtdesign.inference.analysis import Analysis
+
+_Values: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
 # Up to this many units are examined whole.
 MOST_UNITS = 30_000
@@ -51,15 +53,15 @@ def less_means(values: Floats, group: Ints) -> Floats:
     return values - (np.bincount(group, values) / sizes)[group]
 
 
-def as_term(name: Any) -> str:
+def as_term(name: Hashable) -> str:
     """Write a column's name as a formula needs it."""
     return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
 
 
-def _codes(values: Any) -> Ints:
+def _codes(values: _Values) -> Ints:
     """Factorize anything: gaps and blank text are -1, and so are all lists."""
     try:
-        codes, levels = pd.factorize(values)
+        codes, levels = pd.factorize(values)  # type: ignore[arg-type]
     except (TypeError, ValueError, NotImplementedError):
         return np.full(len(values), -1)
     if levels.dtype.kind in "OU":
@@ -73,7 +75,7 @@ class Columns:
 
     def __init__(self, experiment: Experiment) -> None:
         self.frame, self._experiment = experiment.frame, experiment
-        self.names: list[Any] = np.asarray(self.frame.columns, object).tolist()
+        self.names: list[Hashable] = np.asarray(self.frame.columns, object).tolist()
         self._n_columns = len(self.names)
         self._levels = [
             place
@@ -81,19 +83,19 @@ class Columns:
             if name is not None and name not in self.names
         ]
         self.names += [self.frame.index.names[place] for place in self._levels]
-        self._arrays: dict[int, Any] = {}
+        self._arrays: dict[int, _Values] = {}
 
-    def array(self, place: int) -> Any:
+    def array(self, place: int) -> _Values:
         """Return a column's values, as a NumPy array or one of pandas' own."""
         if place >= self._n_columns:
             level = self._levels[place - self._n_columns]
             return self._level_values(level)
         # A Series costs twenty times as much, which hundreds of columns would show.
-        if hasattr(self.frame, "_get_column_array"):
-            return self.frame._get_column_array(place)
+        if read := getattr(self.frame, "_get_column_array", None):
+            return read(place)
         return self.frame.iloc[:, place].array
 
-    def _level_values(self, level: int) -> Any:
+    def _level_values(self, level: int) -> _Values:
         if level not in self._arrays:
             self._arrays[level] = self.frame.index.get_level_values(level).array
         return self._arrays[level]
@@ -111,7 +113,7 @@ class Columns:
             return values.astype(float, copy=False)
         return values.to_numpy(dtype=float, na_value=np.nan)
 
-    def read_by(self, terms: Iterable[Any]) -> list[int]:
+    def read_by(self, terms: Iterable[Hashable]) -> list[int]:
         """Find the columns that some terms, given by their names, are made of."""
         words: set[str] = set()
         for term in map(str, terms):
@@ -411,23 +413,23 @@ def _sample_units(analysis: Analysis) -> tuple[Ints, Ints, Ints, bool]:
     """
     cells, labels = analysis.cells, analysis.experiment.units.block_labels
     # With block(pair, wave), all the waves of a pair are taken together.
-    is_nested = isinstance(labels, pd.MultiIndex)
-    n_keys = max(labels.levshape) if is_nested else cells.n_blocks
+    nested = labels if isinstance(labels, pd.MultiIndex) else None
+    n_keys = max(nested.levshape) if nested is not None else cells.n_blocks
     wanted = max(_SAMPLED_UNITS * n_keys // cells.n_units, _FEWEST_BLOCKS)
     n_runs = min(_RUNS, wanted // _FEWEST_BLOCKS)
     runs = np.arange(n_runs)[:, None] * n_keys // n_runs + np.arange(wanted // n_runs)
     blocks = runs[runs < n_keys]
-    if is_nested:
+    if nested is not None:
         is_taken = np.zeros(n_keys, dtype=bool)
         is_taken[blocks] = True
-        blocks = np.flatnonzero(is_taken[_finest_part(labels)])
+        blocks = np.flatnonzero(is_taken[_finest_part(nested)])
     sizes = cells.counts[:, blocks]
     if cells.is_uniform:
         before = np.cumsum(cells.arm_sizes) - cells.arm_sizes
         starts = before[:, None] + cells.composition * blocks
     else:
         starts = np.cumsum(cells.counts).reshape(cells.counts.shape)[:, blocks] - sizes
-    if not is_nested and sizes[:, :2].sum() > _MOST_SAMPLED:
+    if nested is None and sizes[:, :2].sum() > _MOST_SAMPLED:
         largest = np.sort(np.argsort(-sizes.sum(axis=0), kind="stable")[:2])
         blocks, sizes, starts = blocks[largest], sizes[:, largest], starts[:, largest]
     ends = np.cumsum(sizes)

@@ -1,12 +1,12 @@
 """Checks on values: codes for non-response, unbalanced covariates, and skew."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 from scipy import special
 
 from mtdesign._messages import count, first_few, show
@@ -74,12 +74,12 @@ def response_codes(evidence: Evidence) -> str | None:
 
 def _measured_columns(
     evidence: Evidence,
-) -> Iterator[tuple[str, Floats, Callable[[], Floats]]]:
+) -> Iterator[tuple[Hashable, Floats, Callable[[], Floats]]]:
     """Yield the numbers that the model reads: some rows, and the analysed ones."""
     experiment, columns = evidence.experiment, evidence.columns
     terms = {experiment.outcome_name: experiment.outcome}
     terms |= zip(experiment.covariate_names, experiment.covariates, strict=True)
-    seen = set()
+    seen: set[Hashable] = set()
     amounts = filter(None, [experiment.size_name, experiment.options.weights])
     for term in (*terms, *amounts):
         if term in terms and term in columns.names:
@@ -96,7 +96,7 @@ def _measured_columns(
                     yield name, raw, partial(_taken, raw, experiment.units.rows)
 
 
-def _text_numbers(values: Any) -> Floats | None:
+def _text_numbers(values: np.ndarray | ExtensionArray) -> Floats | None:
     """Read a column of numbers held as text; None if it holds anything else."""
     try:
         return pd.to_numeric(pd.Series(values)).to_numpy(float, na_value=np.nan)
@@ -198,7 +198,7 @@ def unbalanced_covariates(evidence: Evidence) -> str | None:
     name, values = names[worst], evidence.means(experiment.covariates[worst])
     means = np.bincount(evidence.arm, values) / np.maximum(np.bincount(evidence.arm), 1)
     low, high = (
-        f"{means[arm]:.3g} in arm {show(arms.labels[arm])}"
+        f"{means[arm]:.3g} in arm {show(arms.labels[int(arm)])}"
         for arm in (means.argmin(), means.argmax())
     )
     remedy = "remove it from the formula"

@@ -1,7 +1,7 @@
 """Checks for rows and blocks that are not those of the randomization."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,15 @@ from mtdesign.inference.checks.evidence import (
     less_means,
 )
 
-# Checks for rows that are not the randomized units: copies, and parts of one unit.
-
 # A column with fewer values than this may just name the versions of a treatment.
 _MANY_VALUES = 8
 _WIDENING = 1.1
 _CONFIRMING_COLUMNS = 16
+_NARROWING = 0.92
+_FAR_LARGER, _USUAL_BLOCKS = 4, 5
+_LARGE_CELL, _NOTABLE_LOSS = 5, 0.01
+
+# Checks for rows that are not the randomized units: copies, and parts of one unit.
 
 
 def _upper_tail(hits: int, tries: int, chance: float) -> float:
@@ -157,7 +160,7 @@ def _are_multiples(
 class _Grouping:
     """A column whose groups lie in one arm, and how to cluster by it."""
 
-    name: Any
+    name: Hashable
     n_groups: int
     widening: float
     spans_blocks: bool
@@ -226,7 +229,8 @@ def _grouping(evidence: Evidence, place: int) -> _Grouping | None:
         return None
     # A unit without a label is a group by itself.
     codes = np.where(is_known, codes, n_values + np.cumsum(~is_known) - 1)
-    group, restarts = pd.factorize(codes)[0], False
+    group: Ints = pd.factorize(codes)[0]
+    restarts = False
     level = evidence.level(1e-6, thinned=0.02 * evidence.columns.are_labels[place])
     n_strays = _strays(evidence, group, level) if n_values >= _MANY_VALUES else None
     if n_strays is None:
@@ -342,10 +346,6 @@ def _widening(evidence: Evidence, group: Ints, n_sets: int) -> float:
 
 
 # Checks for blocks that are not those of the randomization, or not the model's.
-
-_NARROWING = 0.92
-_FAR_LARGER, _USUAL_BLOCKS = 4, 5
-_LARGE_CELL, _NOTABLE_LOSS = 5, 0.01
 
 
 def merged_blocks(evidence: Evidence) -> str | None:

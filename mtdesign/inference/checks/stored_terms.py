@@ -2,7 +2,6 @@
 
 import re
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +47,7 @@ def _some_rows(evidence: Evidence) -> tuple[Ints, Ints]:
     return start + (steps[1] * (stop - start)).astype(np.intp), evidence.arm[units]
 
 
-def _term(evidence: Evidence, place: Any) -> str:
+def _term(evidence: Evidence, place: int | np.integer) -> str:
     """Name a covariate by its column, where it has just one."""
     name = evidence.experiment.covariate_names[place]
     columns = evidence.columns.read_by([name])
@@ -305,7 +304,9 @@ def _may_be_baseline(evidence: Evidence, place: int) -> bool:
     )
 
 
-def _baseline(evidence: Evidence, place: int, rows: Ints) -> tuple[Any, Bools] | None:
+def _baseline(
+    evidence: Evidence, place: int, rows: Ints
+) -> tuple[object, Bools] | None:
     """Return the label that a column of rounds gives the baseline, and its rows."""
     columns = evidence.columns
     rows = evidence.experiment.units.rows[rows]
@@ -334,7 +335,7 @@ def _baseline(evidence: Evidence, place: int, rows: Ints) -> tuple[Any, Bools] |
 
 
 def _harm(
-    evidence: Evidence, name: str, label: Any, is_before: Bools, arm: Ints
+    evidence: Evidence, name: str, label: object, is_before: Bools, arm: Ints
 ) -> str:
     """Say what baseline rows do to the fit; nothing if these may well be none."""
     experiment = evidence.experiment

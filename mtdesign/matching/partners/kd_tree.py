@@ -9,7 +9,10 @@ from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.matching.blossom.solver import Duals
 from mtdesign.matching.rules import Rules
 
-# What a search is asked, and what it answers.
+LEAF = 32
+# With more coordinates than this, it pays to look for better axes.
+_FEW_DIMENSIONS = 8
+_SAMPLE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +58,6 @@ def merged(*parts: Found) -> Found:
     )
 
 
-# A tree of boxes around the points, built to keep separated groups apart.
-
-LEAF = 32
-# With more coordinates than this, it pays to look for better axes.
-_FEW_DIMENSIONS = 8
-_SAMPLE = 128
-
-
 class Boxes(NamedTuple):
     """Nodes, each before its two children, and leaves, each a table of its points."""
 
@@ -88,7 +83,10 @@ class Boxes(NamedTuple):
 
 
 def build_boxes(points: Floats, rules: Rules) -> Boxes:
-    """Build the tree. Its boxes are in turned coordinates, which only give bounds."""
+    """Build a tree of boxes around the points, keeping separated groups apart.
+
+    The boxes are in rotated coordinates, which only give bounds.
+    """
     turned, urgency = _local_axes(points)
     order, child, starts, stops = _split(_with_rules(turned * urgency, rules))
     node = np.flatnonzero(child < 0)

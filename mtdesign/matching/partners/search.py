@@ -19,13 +19,13 @@ from mtdesign.matching.partners.kd_tree import (
 )
 from mtdesign.matching.rules import Rules
 
-# A search of all pairs in NumPy, for small problems or where Numba fails.
-
 _CHUNK_VALUES = 1 << 16
+# The most coordinates to compare between two returns to Python, which sees Ctrl-C.
+_SLICE = 4_000_000_000
 
 
 class DenseSearch:
-    """Answers questions about these points, among the pairs that `rules` allow."""
+    """Searches all allowed pairs in NumPy, for small problems or where Numba fails."""
 
     def __init__(self, points: Floats, rules: Rules | None = None) -> None:
         self._points, self._rules = points, rules
@@ -72,12 +72,7 @@ def _reduce(costs: Floats, query: NeighbourQuery, rows: Ints) -> None:
     costs[:, stop - start :][:, :reach] += np.minimum(common[:, -1:], beyond[:reach])
 
 
-# The search that suits a problem's size.
-
 Search: TypeAlias = Callable[[NeighbourQuery], Found]
-
-# The most coordinates to compare between two returns to Python, which sees Ctrl-C.
-_SLICE = 4_000_000_000
 
 
 def search_for(points: Floats, rules: Rules | None = None) -> Search:

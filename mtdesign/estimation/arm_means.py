@@ -1,4 +1,4 @@
-"""Arm means of one or more samples, ready for any weights on them."""
+"""Estimated arm means, which give the value and covariance of any contrast."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,7 +10,12 @@ from mtdesign._typing import Bools, Floats
 from mtdesign.estimation.cells import Cells, safe_divide, sums_to_zero
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.scores import ArmScores, TermScores, stack, term_scores
-from mtdesign.estimation.variance import Form, block_factors, cell_factors, covariance
+from mtdesign.estimation.variance import (
+    VarianceForm,
+    block_factors,
+    cell_factors,
+    covariance,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +62,7 @@ class ScoredMeans(ArmMeans):
     cells: Cells
     estimators: Sequence[Estimator]
     scores: Sequence[ArmScores]
-    form: Form
+    form: VarianceForm
 
     @classmethod
     def of(
@@ -65,7 +70,7 @@ class ScoredMeans(ArmMeans):
         cells: Cells,
         estimators: Sequence[Estimator],
         totals: Sequence[Floats],
-        form: Form,
+        form: VarianceForm,
     ) -> "ScoredMeans":
         """Estimate each sample's arm means from its units' totals a y."""
         levels, scores = [], []
@@ -112,13 +117,13 @@ class ScoredMeans(ArmMeans):
     def _among_all(self, estimator: Estimator, terms: TermScores) -> TermScores:
         """Restate a stratified sample's scores on all units, with the same variance.
 
-        Each unit keeps its residual, and its own term tau_j - tau of the variance
+        Each unit keeps its residual, and its own term theta_j - theta of the variance
         between strata. Samples that share no unit are then uncorrelated.
         """
         if estimator.slots is None:
             return terms
         own, cells = estimator.cells, self.cells
-        terms = terms.one_a_term(own)
+        terms = terms.fold_contrasts(own)
         residuals = terms.residuals
         if residuals is None:
             residuals = own.deviations(terms.scores)

@@ -1,4 +1,8 @@
-"""The layout of a design, with a cell for each arm of each block, and sums over it."""
+"""The layout of a design, with a cell for each arm of each block, and sums over it.
+
+`Cells` is the layout, `Neighbours` its pairs of adjacent blocks, and `Projection` least
+squares on its block and arm effects. The array functions that they need come first.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from mtdesign._typing import Bools, Floats, Ints
-
-# The few reductions that every estimator is built from.
 
 # A column counts as collinear when this share of its length, or less, is its own.
 RANK_TOLERANCE = 1e-8
@@ -70,7 +72,7 @@ def independent_columns(residuals: Floats, lengths: Floats) -> tuple[list[int], 
 
 
 def independent_rows(residuals: Floats, lengths: Floats) -> tuple[list[int], Floats]:
-    """Do the same for rows, from their cross products if those lose no precision."""
+    """Pick independent rows, from their cross products if those are precise."""
     gram = cross_products(residuals, residuals)
     own = np.sqrt(np.diag(gram))
     if (
@@ -83,7 +85,7 @@ def independent_rows(residuals: Floats, lengths: Floats) -> tuple[list[int], Flo
 
 
 def orthonormalizer(residuals: Floats, lengths: Floats) -> tuple[list[int], Floats]:
-    """Pick rows likewise, with the matrix that takes all rows to orthonormal ones."""
+    """Pick independent rows, with the matrix from all rows to orthonormal ones."""
     used, whitening = independent_rows(residuals, lengths)
     transform = np.zeros((len(used), len(residuals)))
     transform[:, used] = whitening.T
@@ -104,14 +106,12 @@ def _independent(triangle: Floats, lengths: Floats) -> tuple[list[int], Floats]:
     return kept, np.linalg.inv(basis.T @ triangle[:, kept])
 
 
-# The layout of a design: a cell for each arm of each block.
-
-
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Each thin block `first` borrows its variance from `second`.
+    """Links between adjacent blocks, whose gaps stand in for a singleton's variance.
 
-    Where `mutual`, the second borrows from the first as well.
+    Each `first` block has a singleton arm, and uses its gap to the `second`. Where
+    `mutual`, the second uses that gap as well.
     """
 
     first: Ints | slice
@@ -130,11 +130,11 @@ class Neighbours:
     def add_to_ends(self, by_block: Floats, first: Floats, second: Floats) -> None:
         """Add each link's values to its two blocks, along the last axis."""
         by_block[..., self.first] += first
-        # The last link may borrow from a block that is in another link too.
+        # The last link may end at a block that is in another link too.
         np.add.at(by_block.T, np.arange(by_block.shape[-1])[self.second], second.T)
 
     def link_weights(self, by_block: Floats) -> Floats:
-        """Add up the weights of the blocks that borrow along each link."""
+        """Add up the weights of the blocks that use each link's gap."""
         first, second = self.ends(by_block)
         return first + self.mutual * second
 
@@ -196,6 +196,16 @@ class Cells:
         """Whether each block has an arm with a single unit."""
         return (self.composition == 1).any(axis=0)
 
+    @property
+    def has_equal_shares(self) -> bool:
+        """Whether each arm has the same share of every block."""
+        return bool(np.ptp(self.composition / self.block_sizes, axis=1).max() < 1e-12)
+
+    @property
+    def cell_of_unit(self) -> Ints:
+        """Number the cells in the units' order, and give each unit its cell's."""
+        return self.per_cell(np.arange(self.counts.size).reshape(self.counts.shape))
+
     @cached_property
     def unit_shares(self) -> Floats:
         """Each unit's weight s = w / c in its arm's mean."""
@@ -204,7 +214,10 @@ class Cells:
 
     @cached_property
     def neighbours(self) -> Neighbours | None:
-        """Thin blocks pair off in order; an odd or lone one takes the adjacent."""
+        """Pair off, in order, the blocks that have a singleton arm.
+
+        An odd last one uses the one before it, and a lone one the block next to it.
+        """
         if not self.has_singleton.any():
             return None
         if self.is_uniform and self.block_order is None and self.n_blocks % 2 == 0:
@@ -212,11 +225,11 @@ class Cells:
         order = self.block_order
         order = np.arange(self.n_blocks) if order is None else order
         places = np.flatnonzero(self.each_block(self.has_singleton)[order])
-        thin = order[places]
-        first, second = thin[::2], thin[1::2]
+        linked = order[places]
+        first, second = linked[::2], linked[1::2]
         mutual = np.arange(len(first)) < len(second)
-        if len(thin) % 2:
-            last = thin[-2:-1] if len(thin) > 1 else order[abs(places - 1)]
+        if len(linked) % 2:
+            last = linked[-2:-1] if len(linked) > 1 else order[abs(places - 1)]
             second = np.append(second, last)
         return Neighbours(first, second, mutual)
 
@@ -278,11 +291,8 @@ class Cells:
         return np.cumsum(self.counts) - self.counts.ravel()
 
 
-# Least squares on block and arm effects, without a dummy column for each block.
-
-
 class Projection:
-    """The weighted projection on block effects and arm effects.
+    """The weighted projection on block and arm effects, without dummy columns.
 
     Block means are swept out. That leaves a small system in the arm effects, whose
     matrix follows from `mass`, the cells' total weights as (..., arms, blocks).

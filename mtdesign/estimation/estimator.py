@@ -16,29 +16,49 @@ from mtdesign.estimation.cells import (
     safe_divide,
 )
 from mtdesign.estimation.scores import ArmScores, SharedError
-from mtdesign.estimation.variance import WorkingModel, covariate_charge
+from mtdesign.estimation.variance import WorkingModel, slope_corrections
 
 
 @dataclass(frozen=True)
-class Selection:
+class CovariateSelection:
     """What became of the covariates.
 
     Attributes
     ----------
     used, block_constant
         Which have a slope, and which of the others do not vary within any block.
-    spare
+    within_df
         Degrees of freedom within blocks, before the slopes are fitted.
     """
 
     used: tuple[int, ...] = ()
     block_constant: tuple[int, ...] = ()
-    spare: int = 0
+    within_df: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """The way from the totals a y of one sample's units to its arm means.
+    """Estimate each arm's mean in one sample from the units' weighted outcomes.
+
+    A unit is what was randomized: a row, or a cluster reduced to its mean. It has the
+    outcome y, the weight a and the total a y. In block j and arm d it has the share
+    s = w_j / c_jd, in the notation of `estimation.variance`. Summing over arm d,
+
+        A_d = sum s a        G_d = sum s a y / A_d        z = a (y - G_d) / A_d
+
+    are its mean weight (`mass`), its estimated mean and its units' scores. `centre`
+    gives G and a (y - G), `score_scale` gives 1 / A, and s is `cells.unit_shares`.
+
+    - With one unit of each arm in n blocks and a = 1, s is 1 / n. Then G_d is the sample
+      mean Gamma(d) of Bai, Liu and Tabord-Meehan (2024), section 3.1.
+    - With pairs of clusters, a is the size N_g, and G_1 - G_0 is equation (3) of Bai,
+      Liu, Shaikh and Tabord-Meehan (2023). There z is divided by the mean weight of all
+      units (`pools_weights`), which makes it the Y-hat of their section 3.2.
+    - With strata and a = 1, G_d = sum_j w_j (the mean of cell jd). Its contrasts are
+      the saturated regression's, equation (8) of Bugni, Canay and Shaikh (2019).
+
+    The weights of lost units, subgroups and samples are our own extension, as are the
+    small-sample corrections. Subclasses adjust for covariates.
 
     Attributes
     ----------
@@ -62,7 +82,7 @@ class Estimator:
     cells: Cells
     weight: Floats
     covariates: Floats
-    selection: Selection = Selection()
+    selection: CovariateSelection = CovariateSelection()
     pools_weights: bool = False
     counts_slope_noise: bool = False
     exposure: Floats | None = None
@@ -197,13 +217,13 @@ class Estimator:
 
     @cached_property
     def _shares(self) -> tuple[Floats, Floats]:
-        """Each unit's share h of its arm, and its share if all weights were equal.
+        """Each unit's share h of its arm, and its share h0 if weights were equal.
 
         The second counts every assigned unit of the blocks with data, so that an arm
         with few members or respondents is corrected for having so few.
         """
         cells, weight = self.cells, self._exposures
-        counted = (weight != 0) | self._is_gap
+        counted = (weight != 0) | self._lacks_data
         parts = cells.unit_shares * np.array([weight, counted])
         shares, even = safe_divide(parts, cells.per_arm(cells.arm_sums(parts)))
         return shares, even
@@ -213,18 +233,22 @@ class Estimator:
         return self.weight[0] if self.exposure is None else self.exposure
 
     @cached_property
-    def _is_gap(self) -> Bools:
+    def _lacks_data(self) -> Bools:
         """Mark the units without data in the blocks that have some."""
         return (self.weight[0] == 0) & self.cells.per_block(self.blocks_with_data)
 
     @property
-    def _is_even(self) -> bool:
+    def _is_equally_weighted(self) -> bool:
         return self.has_equal_weights and self.exposure is None
 
     @property
     def leverage_factors(self) -> Floats | float:
-        """What restores the residuals of heavy units, which pull their arm's mean."""
-        if self._is_even:
+        """The factors sqrt((1 - h0) / (1 - h)) on the scores in small samples.
+
+        A heavy unit pulls its arm's mean towards itself, which shrinks its residual.
+        h and h0 are the two `_shares`.
+        """
+        if self._is_equally_weighted:
             return 1.0
         shares, even = self._shares
         return np.sqrt(safe_divide(1 - even, 1 - shares))
@@ -232,7 +256,9 @@ class Estimator:
     @property
     def arm_variances(self) -> Floats:
         """The variances of the arm means, for independent units of variance one."""
-        shares = self.cells.unit_shares if self._is_even else self._shares[0]
+        shares = (
+            self.cells.unit_shares if self._is_equally_weighted else self._shares[0]
+        )
         return self.cells.arm_sums(shares**2)
 
     @cached_property
@@ -244,18 +270,18 @@ class Estimator:
         return int(np.count_nonzero(self.blocks_with_data))
 
     def inflation(self, small: bool) -> tuple[float, float]:
-        """Return what the slopes cost the variance within and between blocks."""
-        charge = self._charge[0] if small else 1.0
-        return charge, charge
+        """Return the factors for fitted slopes, within and between blocks."""
+        factor = self._slope_corrections[0] if small else 1.0
+        return factor, factor
 
     @property
-    def _charge(self) -> tuple[float, float]:
-        spare, n_slopes = self.selection.spare, len(self.selection.used)
-        return covariate_charge(spare, n_slopes, self.counts_slope_noise)
+    def _slope_corrections(self) -> tuple[float, float]:
+        within_df, n_slopes = self.selection.within_df, len(self.selection.used)
+        return slope_corrections(within_df, n_slopes, self.counts_slope_noise)
 
     def unit_variances(self, small: bool = True) -> Floats:
         """Return the scores' working variances, which follow their squared shares."""
-        if self._is_even:
+        if self._is_equally_weighted:
             return np.ones(self.cells.n_units)
         shares, even = self._shares
         if not small:
@@ -264,7 +290,9 @@ class Estimator:
         return safe_divide(shares, even) ** 2
 
     def _working_model(self, small: bool) -> WorkingModel:
-        return WorkingModel.of(self.cells, self.unit_variances(small), self._charge[1])
+        return WorkingModel.of(
+            self.cells, self.unit_variances(small), self._slope_corrections[1]
+        )
 
     @cached_property
     def _working_models(self) -> dict[bool, WorkingModel]:
@@ -274,7 +302,7 @@ class Estimator:
         """Return the model of the scores, with or without their corrections."""
         if small not in self._working_models:
             model = self._working_model(small)
-            if not self._is_even and self._is_gap.any():
+            if not self._is_equally_weighted and self._lacks_data.any():
                 model = replace(model, arm_sizes=1 / self.arm_variances)
             self._working_models[small] = model
         return self._working_models[small]
@@ -290,13 +318,13 @@ class Estimator:
         means = totals.mean(axis=-1, keepdims=True) / self.mean_weight
         return self.less(totals, means)
 
-    def _spare(self) -> int:
+    def _within_df(self) -> int:
         cells, has_data = self.cells, self.blocks_with_data
         within = int(((cells.block_sizes - 1) * has_data).sum()) - cells.n_arms + 1
         return min(within, int(self.respondents.sum()) - cells.n_arms)
 
     def adjusted_for(self, totals: Floats) -> Self:
-        """Take up the covariates that blocks, arms and earlier ones do not explain."""
+        """Adjust for the covariates that blocks, arms and earlier ones do not explain."""
         trial = replace(self, covariates=self._centred(totals))
         # The second term covers rounding in the cluster means of a constant covariate.
         lengths = lengths_of(trial.covariates)
@@ -307,7 +335,7 @@ class Estimator:
             for place in np.setdiff1d(np.arange(len(totals)), used).tolist()
             if self._is_constant_in_blocks(totals[place])
         ]
-        selection = Selection(tuple(used), tuple(constant), trial._spare())
+        selection = CovariateSelection(tuple(used), tuple(constant), trial._within_df())
         centred = trial.covariates
         del trial  # Its regressors take as much memory as the covariates do.
         return replace(self, covariates=transform @ centred, selection=selection)

@@ -22,11 +22,24 @@ EIGENVALUE_FLOOR = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class ResidualAdjustment(Estimator):
-    """Slopes from the residuals a (y - G) and a (x - X) of all units, within blocks.
+    """Adjust with slopes from the residuals a (y - G) and a (x - X), within blocks.
+
+    Each covariate x is treated as an outcome of `Estimator`, with arm means X_d. The
+    slopes beta regress a (y - G_d) on a (x - X_d), with block and arm effects. With X
+    the weighted mean of all units, the adjusted means and scores are
+
+        G_d - (X_d - X)' beta        z = a (y - G_d - (x - X_d)' beta) / A_d
+
+    `_imbalance` holds X_d - X and a (x - X_d), and `regressors` holds the latter net of
+    block and arm effects.
+
+    This is our own construction. For pairs of equal weight, beta is the slope of the
+    pairs' differences, and the estimate is equation (10) of Bai, Liu, Shaikh and
+    Tabord-Meehan (2023) with every N_g = 1.
 
     Lost units and non-members take part as zeros, so the slopes come from the same
-    variation as the imbalance that they correct. `blocks` marks those that take part,
-    if a subgroup has no claim to some.
+    variation as the imbalance that they correct. `blocks` marks the blocks that take
+    part, if some lie outside the subgroup.
     """
 
     blocks: Bools | None = None
@@ -74,7 +87,10 @@ class ResidualAdjustment(Estimator):
         )
 
     def _slope_error(self, residuals: Floats) -> SharedError:
-        """Linearize the slopes, which an imbalance that lasts carries into the arms."""
+        """Linearize the slopes, whose error enters arm d times -(X_d - X).
+
+        That gap need not vanish in large samples where losses split the blocks.
+        """
         cells, regressors = self.cells, self.regressors
         gaps, covariates = self._imbalance
         errors = self._within(residuals)
@@ -99,9 +115,19 @@ class ResidualAdjustment(Estimator):
 
 @dataclass(frozen=True, eq=False)
 class TotalsAdjustment(Estimator):
-    """Slopes from the totals a y and the bare covariates of the units with data.
+    """Adjust with slopes from the totals a y and the unweighted covariates.
 
-    Bai, Liu, Shaikh and Tabord-Meehan (2023), equation (10).
+    This is equation (10) of Bai, Liu, Shaikh and Tabord-Meehan (2023):
+
+        G_d = sum (a y - (psi - mean psi)' beta) / sum a,    summing over arm d
+
+    Their N_g and Y-bar_g are a and y, and psi - mean psi is `covariates`. Their beta
+    regresses the pairs' differences in a y on a constant and those in psi. That equals
+    the regression with block and arm effects which `slopes` runs on the units with data.
+
+    The scores z = (a y - (psi - mean psi)' beta - a G_d) / A_d give their variance
+    (13), with one departure. The paper centres on the unadjusted arm means and we on
+    the adjusted ones, which has the same limit.
     """
 
     ignores_level = False
@@ -123,7 +149,7 @@ class TotalsAdjustment(Estimator):
     def _totals_scale(self) -> float:
         return self.mean_weight
 
-    def _spare(self) -> int:
+    def _within_df(self) -> int:
         return int(self._observed.sum()) - self._projection.rank
 
     @cached_property

@@ -1,4 +1,14 @@
-"""An estimate and its variance under redrawn assignments, and the tests that follow."""
+"""An estimate and its variance under redrawn assignments, and the tests that follow.
+
+Given an assignment, the estimate is linear in the outcome and its variance quadratic.
+Two columns, the outcome and the shift that a unit effect adds to it, therefore give the
+statistic under every null hypothesis at once.
+
+`refit` finds those moments by fitting each draw again. Where a redraw only swaps two
+units in each block, every sum that it needs is linear in the blocks' signs, or in the
+products of two neighbours' signs, and `EqualWeightFlips` and `PairFlips` are quicker.
+`draw_moments` chooses among the three, and `NullDraws` turns moments into p-values.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -23,146 +33,24 @@ from mtdesign.estimation.matched import (
 from mtdesign.estimation.redraws import Redraws, random_swaps
 from mtdesign.estimation.scores import term_scores
 from mtdesign.estimation.variance import (
-    Form,
+    VarianceForm,
     between_factor,
     covariance,
     within_weights,
 )
 
-# P-values for any null from one set of draws, and the interval that inverts them.
-
-_TIE_TOLERANCE = 1e-8
+# Values in a batch's largest array: few enough to stay in the processor's cache.
+BATCH_VALUES = 1 << 17
+# Statistics this close, in relative terms, count as tied.
+TIE_TOLERANCE = 1e-8
 # Distances from the estimate, in standard errors, at which the p-value is scanned.
 _STEPS = np.concatenate(
     [np.arange(1, 25) / 4, 6 * 1.5 ** np.arange(1, 5), [1e2, 1e3, 1e5]]
 )
 
 
-class NullDraws:
-    """One contrast's moments under all draws, the observed assignment first.
-
-    `centre` is the estimate, which the first column has already had taken out, and
-    `noise` is the rounding error of an estimate.
-    """
-
-    def __init__(
-        self,
-        moments: Floats,
-        centre: float,
-        noise: float,
-        studentized: bool,
-        alternative: str,
-    ) -> None:
-        self._estimate, self._shift, self._own, self._cross, self._square = moments
-        self.centre, self.studentized, self.alternative = (
-            centre,
-            studentized,
-            alternative,
-        )
-        # In the observed assignment and its mirror image the shift has no variance.
-        # Rounding left there would grow with the null and break their tie.
-        flat = self._square <= 1e-12 * self._square.mean()
-        self._square[flat] = self._cross[flat] = 0
-        self._spread = float(np.sqrt(np.mean(self._estimate**2)))
-        self._floor = 1e-13 * (self._own + self._own.mean()) + noise**2
-        self._noise = noise
-
-    def __len__(self) -> int:
-        return len(self._estimate)
-
-    def statistics(self, null: float) -> Floats:
-        """Return the statistic of each draw. Without variance it is infinite, or 0."""
-        gap = null - self.centre
-        estimate = self._estimate - gap * self._shift
-        if not self.studentized:
-            return estimate
-        growth = gap * gap * self._square
-        variance = self._own - 2 * gap * self._cross + growth
-        flat = variance <= self._floor + 1e-13 * growth
-        if not flat.any():
-            return estimate / np.sqrt(variance)
-        statistics = estimate / np.sqrt(np.where(flat, 1, variance))
-        is_zero = abs(estimate[flat]) <= _TIE_TOLERANCE * self._spread + self._noise
-        statistics[flat] = np.where(is_zero, 0, np.copysign(np.inf, estimate[flat]))
-        return statistics
-
-    def pvalue(self, null: float) -> float:
-        """Return the share of draws at least as extreme as the observed one."""
-        statistics = self.statistics(null)
-        if self.alternative != "greater":
-            statistics = -statistics if self.alternative == "less" else abs(statistics)
-        threshold = statistics[0]
-        if np.isfinite(threshold):
-            unit = (
-                1.0 if self.studentized else self._spread + self._noise / _TIE_TOLERANCE
-            )
-            threshold -= _TIE_TOLERANCE * max(abs(threshold), unit)
-        return int(np.count_nonzero(statistics >= threshold)) / len(self)
-
-    def interval(self, alpha: float) -> tuple[float, float]:
-        """Return the outermost nulls that are not rejected; they may be infinite."""
-        scale = max(np.sqrt(abs(self._own[0])), self._spread, self._noise) or 1.0
-        scale /= abs(self._shift[0])
-        grid = np.concatenate([-_STEPS[::-1], [0], _STEPS]) * scale
-        return self._end(self.centre + grid, alpha), self._end(
-            self.centre - grid, alpha
-        )
-
-    def _end(self, nulls: Floats, alpha: float) -> float:
-        """Walk inwards to the first null that is kept, then bisect the last step."""
-        place = next(
-            (i for i, null in enumerate(nulls) if self.pvalue(null) > alpha), -1
-        )
-        if place <= 0:
-            return float(np.copysign(np.inf, nulls[place] - self.centre))
-        rejected, kept = nulls[place - 1], nulls[place]
-        for _ in range(36):
-            middle = (rejected + kept) / 2
-            if self.pvalue(middle) > alpha:
-                kept = middle
-            else:
-                rejected = middle
-        return float(kept)
-
-
-class JointDraws:
-    """Sums of several terms' squares and variances, the observed assignment first."""
-
-    def __init__(
-        self, squares: Floats, traces: Floats, noise: float, studentized: bool
-    ) -> None:
-        self.studentized = studentized
-        self.values = np.where(squares > noise**2, squares, 0)
-        if studentized:
-            flat = traces <= 1e-13 * traces.mean() + noise**2
-            infinite = np.where(self.values > 0, np.inf, 0)
-            self.values = np.where(
-                flat, infinite, self.values / np.where(flat, 1, traces)
-            )
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def statistics(self, null: float) -> Floats:
-        """Return the statistic of each draw. The null was fixed before drawing."""
-        return self.values
-
-    def pvalue(self, null: float) -> float:
-        return float(np.mean(self.values >= self.values[0] * (1 - _TIE_TOLERANCE)))
-
-
-# The estimate and its variance under redrawn assignments, by fitting each again.
-#
-# Given an assignment, the estimate is linear in the outcome and its variance quadratic.
-# Two columns, the outcome and the shift that a unit effect adds to it, therefore give
-# the statistic under every null hypothesis at once.
-
-# Values in a batch's largest array: few enough to stay in the processor's cache.
-BATCH_VALUES = 1 << 17
-
-
 @dataclass(frozen=True, eq=False)
-class Problem:
+class RedrawProblem:
     """Contrasts to estimate under redraws.
 
     `columns` holds totals as (columns, units). With `denominators`, the arm means are
@@ -170,7 +58,7 @@ class Problem:
     """
 
     estimator: Estimator
-    form: Form
+    form: VarianceForm
     columns: Floats
     contrasts: Floats
     denominators: Floats | None = None
@@ -182,7 +70,7 @@ class Problem:
         width = 2 + n_slopes * (n_slopes + 2) * cells.n_arms
         return max(2 * BATCH_VALUES // (cells.n_units * width), 1)
 
-    def sorted_by(self, order: Ints) -> "Problem":
+    def sorted_by(self, order: Ints) -> "RedrawProblem":
         """Put the units of each cell in another order."""
         estimator = replace(
             self.estimator,
@@ -199,7 +87,7 @@ class Problem:
         )
 
 
-def refit(problem: Problem, units: Ints) -> tuple[Floats, Floats]:
+def refit(problem: RedrawProblem, units: Ints) -> tuple[Floats, Floats]:
     """Return the (draws, terms) estimates of some draws, and their covariances."""
     estimator, totals = problem.estimator.moved(units), move(problem.columns, units)
     cells, mass = estimator.cells, estimator.mass
@@ -230,13 +118,7 @@ def as_moments(estimates: Floats, variances: Floats) -> Floats:
     return np.vstack([estimates.T, variances[:, [0, 0, 1], [0, 1, 1]].T])
 
 
-# Redraws that only swap two units in each block, as a few matrix products.
-#
-# Every sum that a refit needs is then linear in the blocks' signs, or in the products
-# of two neighbours' signs.
-
-
-class EvenFlips:
+class EqualWeightFlips:
     """Complete units of equal weight, without covariates; other arms may be present.
 
     With block differences x = ±d the variance is a constant, less the estimate squared
@@ -244,10 +126,10 @@ class EvenFlips:
     """
 
     @staticmethod
-    def applies(problem: Problem, arms: Ints) -> bool:
+    def applies(problem: RedrawProblem, arms: Ints) -> bool:
         estimator = problem.estimator
         return (
-            problem.form.borrows
+            problem.form.uses_adjacent_blocks
             and problem.denominators is None
             and len(arms) == 2
             and len(estimator.covariates) == 0
@@ -255,7 +137,7 @@ class EvenFlips:
             and bool((estimator.cells.composition[arms] == 1).all())
         )
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: RedrawProblem) -> None:
         cells = self._cells = problem.estimator.cells
         assert cells.neighbours is not None
         links = self._links = cells.neighbours
@@ -289,20 +171,20 @@ class PairFlips:
     """
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
+    def applies(problem: RedrawProblem) -> bool:
         estimator = problem.estimator
         is_on_all_totals = (
             type(estimator) is TotalsAdjustment and estimator.weight.all()
         )
         return (
             bool(type(estimator) in (Estimator, ResidualAdjustment) or is_on_all_totals)
-            and problem.form.borrows
+            and problem.form.uses_adjacent_blocks
             and problem.denominators is None
             and not estimator.counts_slope_noise
             and estimator.cells.n_units == 2 * estimator.cells.n_blocks
         )
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: RedrawProblem) -> None:
         estimator = self._estimator = problem.estimator
         cells, columns = estimator.cells, problem.columns
         assert cells.neighbours is not None
@@ -395,11 +277,8 @@ def _quadratic(by_arm: Floats, gaps: Floats, totals: Floats, mixed: Floats) -> F
     return squares + cross + np.swapaxes(cross, -1, -2)
 
 
-# One contrast's moments under all draws, by the quickest route that gives them.
-
-
 def draw_moments(
-    problem: Problem,
+    problem: RedrawProblem,
     arm_sets: list[Ints],
     n_resamples: int,
     rng: np.random.Generator,
@@ -413,9 +292,9 @@ def draw_moments(
     redraws = Redraws(cells.counts, arm_sets)
     total = redraws.count(n_resamples)
     batches: Iterator[Floats]
-    if total is None and EvenFlips.applies(problem, np.concatenate(arm_sets)):
+    if total is None and EqualWeightFlips.applies(problem, np.concatenate(arm_sets)):
         flips = _random_bits(cells.n_blocks, n_resamples, rng)
-        batches = map(EvenFlips(problem).moments, flips)
+        batches = map(EqualWeightFlips(problem).moments, flips)
     elif total is None and PairFlips.applies(problem):
         flips = _random_swaps(problem, n_resamples, rng)
         batches = map(PairFlips(problem).moments, flips)
@@ -441,7 +320,7 @@ def _random_bits(
 
 
 def _random_swaps(
-    problem: Problem, total: int, rng: np.random.Generator
+    problem: RedrawProblem, total: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Draw what `Redraws.sample` would, several of its batches at a time."""
     n_blocks, batch = problem.estimator.cells.n_blocks, problem.batch
@@ -454,15 +333,126 @@ def _random_swaps(
         yield np.hstack([random_swaps(n_blocks, size, rng) for size in sizes])
 
 
-# Hansen and Bowers's (2008) test that the arms are alike in all covariates at once.
+class NullDraws:
+    """One contrast's moments under all draws, the observed assignment first.
+
+    `centre` is the estimate, which the first column has already had taken out, and
+    `noise` is the rounding error of an estimate.
+    """
+
+    def __init__(
+        self,
+        moments: Floats,
+        centre: float,
+        noise: float,
+        studentized: bool,
+        alternative: str,
+    ) -> None:
+        self._estimate, self._shift, self._own, self._cross, self._square = moments
+        self.centre, self.studentized, self.alternative = (
+            centre,
+            studentized,
+            alternative,
+        )
+        # In the observed assignment and its mirror image the shift has no variance.
+        # Rounding left there would grow with the null and break their tie.
+        flat = self._square <= 1e-12 * self._square.mean()
+        self._square[flat] = self._cross[flat] = 0
+        self._spread = float(np.sqrt(np.mean(self._estimate**2)))
+        self._floor = 1e-13 * (self._own + self._own.mean()) + noise**2
+        self._noise = noise
+
+    def __len__(self) -> int:
+        return len(self._estimate)
+
+    def statistics(self, null: float) -> Floats:
+        """Return the statistic of each draw. Without variance it is infinite, or 0."""
+        gap = null - self.centre
+        estimate = self._estimate - gap * self._shift
+        if not self.studentized:
+            return estimate
+        growth = gap * gap * self._square
+        variance = self._own - 2 * gap * self._cross + growth
+        flat = variance <= self._floor + 1e-13 * growth
+        if not flat.any():
+            return estimate / np.sqrt(variance)
+        statistics = estimate / np.sqrt(np.where(flat, 1, variance))
+        is_zero = abs(estimate[flat]) <= TIE_TOLERANCE * self._spread + self._noise
+        statistics[flat] = np.where(is_zero, 0, np.copysign(np.inf, estimate[flat]))
+        return statistics
+
+    def pvalue(self, null: float) -> float:
+        """Return the share of draws at least as extreme as the observed one."""
+        statistics = self.statistics(null)
+        if self.alternative != "greater":
+            statistics = -statistics if self.alternative == "less" else abs(statistics)
+        threshold = statistics[0]
+        if np.isfinite(threshold):
+            unit = (
+                1.0 if self.studentized else self._spread + self._noise / TIE_TOLERANCE
+            )
+            threshold -= TIE_TOLERANCE * max(abs(threshold), unit)
+        return int(np.count_nonzero(statistics >= threshold)) / len(self)
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        """Return the outermost nulls that are not rejected; they may be infinite."""
+        scale = max(np.sqrt(abs(self._own[0])), self._spread, self._noise) or 1.0
+        scale /= abs(self._shift[0])
+        grid = np.concatenate([-_STEPS[::-1], [0], _STEPS]) * scale
+        return self._end(self.centre + grid, alpha), self._end(
+            self.centre - grid, alpha
+        )
+
+    def _end(self, nulls: Floats, alpha: float) -> float:
+        """Walk inwards to the first null that is kept, then bisect the last step."""
+        place = next(
+            (i for i, null in enumerate(nulls) if self.pvalue(null) > alpha), -1
+        )
+        if place <= 0:
+            return float(np.copysign(np.inf, nulls[place] - self.centre))
+        rejected, kept = nulls[place - 1], nulls[place]
+        for _ in range(36):
+            middle = (rejected + kept) / 2
+            if self.pvalue(middle) > alpha:
+                kept = middle
+            else:
+                rejected = middle
+        return float(kept)
+
+
+class JointDraws:
+    """Sums of several terms' squares and variances, the observed assignment first."""
+
+    def __init__(
+        self, squares: Floats, traces: Floats, noise: float, studentized: bool
+    ) -> None:
+        self.studentized = studentized
+        self.values = np.where(squares > noise**2, squares, 0)
+        if studentized:
+            flat = traces <= 1e-13 * traces.mean() + noise**2
+            infinite = np.where(self.values > 0, np.inf, 0)
+            self.values = np.where(
+                flat, infinite, self.values / np.where(flat, 1, traces)
+            )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def statistics(self, null: float) -> Floats:
+        """Return the statistic of each draw. The null was fixed before drawing."""
+        return self.values
+
+    def pvalue(self, null: float) -> float:
+        return float(np.mean(self.values >= self.values[0] * (1 - TIE_TOLERANCE)))
 
 
 class Omnibus:
-    """The arms' sums of (covariates, units) totals, about their blocks' means.
+    """Hansen and Bowers's (2008) test that the arms are alike in all covariates.
 
-    Over the design's assignments these sums have mean zero and a known covariance: for
-    each block, diag(c) - c c' / k times the totals' covariance there. The statistic is
-    their squared length in that metric. With two arms it is the paper's d squared.
+    It sums (covariates, units) totals by arm, about their blocks' means. Over the
+    design's assignments these sums have mean zero and a known covariance: for each
+    block, diag(c) - c c' / k times the totals' covariance there. The statistic is their
+    squared length in that metric. With two arms it is the paper's d squared.
     `sizes` are the lengths below which a row's variation is mere rounding.
     """
 
@@ -513,5 +503,5 @@ class Omnibus:
 
 def share_as_large(statistics: Floats) -> float:
     """Return the share of the statistics that reach the first."""
-    threshold = statistics[0] - _TIE_TOLERANCE * max(statistics[0], 1)
+    threshold = statistics[0] - TIE_TOLERANCE * max(statistics[0], 1)
     return float(np.mean(statistics >= threshold))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -125,7 +125,19 @@ class _BlockDummies:
 
 
 class Regression:
-    """Weighted least squares on dummies and covariates, by Frisch and Waugh's steps."""
+    """Weighted least squares on dummies and covariates, by Frisch and Waugh's steps.
+
+    The dummies are partialled out by sums, and no matrix of them is built. For a row in
+    block j and arm d they are
+
+        "pooled"      y = gamma_d + x'b + e
+        "fixed"       y = delta_j + beta_d + x'b + e
+        "saturated"   y = mu_jd + x'b + e,    with the arm means sum_j w_j mu_jd
+
+    The second is equation (4) of Bai, Liu and Tabord-Meehan (2024), and (18) of Bugni,
+    Canay and Shaikh (2019). The third is the latter's (7) and (8). Neither paper's
+    regressions have the covariates x.
+    """
 
     def __init__(self, rows: Rows, outcome: Floats, dummies: Dummies) -> None:
         self.rows = rows
@@ -173,7 +185,20 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class RegressionMeans(ArmMeans):
-    """A regression's arm means, with one of the usual covariances."""
+    """A regression's arm means, with one of the usual covariances.
+
+    With regressors X, weights a, residuals e and B = (X' diag(a) X)^-1,
+
+        "nonrobust"   B sum a e^2 / df
+        the others    B (sum_g u_g u_g') B,    u_g = the sum of a e X over group g
+
+    A group is a row under "HC0" to "HC3", and otherwise a cluster or a block. "HC1"
+    multiplies by rows / df, and "HC2" and "HC3" divide e by sqrt(1 - h) and 1 - h, for
+    leverages h (MacKinnon and White 1985). Clustered errors take no factor, so "block"
+    is equation (9) of Bai, Liu and Tabord-Meehan (2024). On the saturated regression,
+    "HC0" is V_hc of Bugni, Canay and Shaikh (2019), (B-36), over the number of rows.
+    In `covariance`, `moves` holds the contrasts of B u_g.
+    """
 
     fit: Regression
     errors: Errors
@@ -220,7 +245,7 @@ class RegressionMeans(ArmMeans):
         for chunk, group, n_groups in self._chunks():
             own = weighted[chunk]
             loaded = own if loading is None else own * loading[chunk]
-            dummies: Any = np.bincount(
+            dummies: np.ndarray = np.bincount(
                 rows.arm[chunk] * n_groups + group, loaded, rows.n_means * n_groups
             ).reshape(-1, n_groups)
             if shares is not None:

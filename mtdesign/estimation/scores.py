@@ -76,7 +76,7 @@ class TermScores:
     residuals: Floats | None = None
     predictions: Floats | None = None
 
-    def one_a_term(self, cells: Cells) -> "TermScores":
+    def fold_contrasts(self, cells: Cells) -> "TermScores":
         """Fold the contrasts in, so that each term is a sum over all arms."""
         weights = cells.per_arm(self.contrasts)
 
@@ -113,7 +113,7 @@ def term_scores(cells: Cells, arms: ArmScores, contrasts: Floats) -> TermScores:
     ]
     if not shared and 1 in (n_columns, len(contrasts)):
         return terms
-    terms, added = terms.one_a_term(cells), sum(shared)
+    terms, added = terms.fold_contrasts(cells), sum(shared)
     residuals = terms.residuals
     if residuals is not None and shared:
         residuals = residuals + cells.deviations(np.asarray(added))
@@ -133,7 +133,7 @@ def stack(cells: Cells, parts: Sequence[TermScores]) -> TermScores:
     """Join the terms of several estimates, so that one covariance covers them all."""
     if len(parts) == 1:
         return parts[0]
-    parts = [part.one_a_term(cells) for part in parts]
+    parts = [part.fold_contrasts(cells) for part in parts]
     residuals = predictions = None
     if any(part.residuals is not None for part in parts):
         residuals = np.vstack(

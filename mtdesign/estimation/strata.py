@@ -1,4 +1,8 @@
-"""The estimators for strata: saturated, post-stratified, and with fixed effects."""
+"""The estimators for strata: saturated, post-stratified, and with fixed effects.
+
+Without covariates or sampling weights, the saturated regression is `Estimator` itself.
+The notation is that of `Estimator` and of `estimation.variance`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,8 +23,6 @@ from mtdesign.estimation.matched import EIGENVALUE_FLOOR
 from mtdesign.estimation.scores import ArmScores, Predictions, SharedError
 from mtdesign.estimation.variance import WorkingModel
 
-# Covariate adjustment in strata, with slopes by cell, by arm or in common.
-
 # Slopes are too noisy once they multiply an effect's variance by this much.
 NOISE_LIMIT = 1.25
 # After losses, the errors count the slopes' noise once it adds this much.
@@ -30,22 +32,39 @@ LOSS_NOISE_LIMIT = 1.05
 _MOST_SLOPES_OVER_ROOT_N = 2
 # The axes of (..., arms, blocks, p, q) over which cells share their slopes.
 _POOLED_AXES = {"cell": (), "arm": (-3,), "common": (-4, -3)}
+# In a smaller cell of unequal weights, even the jackknifed mean is notably biased.
+SMALLEST_WEIGHTED_CELL = 5
+# A few such cells do less harm than a change of estimator that hangs on their losses.
+_MOST_IN_SMALL_CELLS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class SaturatedAdjustment(Estimator):
-    """Each cell's mean is moved to its stratum's covariates along a fitted slope.
+    """Move each cell's mean to its stratum's covariates along a fitted slope.
 
-    Slopes always come from variation within cells. Every estimate is a sum of
-    omega_i y_i whose weights depend on no outcome, so the sum of omega_i^2 measures the
-    noise of each way to pool them.
+    With equal weights, cell means y_jd and x_jd, and the stratum's mean x_j,
+
+        G_d = sum_j w_j (y_jd - (x_jd - x_j)' beta_jd)
+
+    The slopes beta_jd are by cell, by arm or common, and always come from variation
+    within cells. `_in_stratum` is x - x_j, and `regressors` is x - x_jd. Without slopes
+    this is equation (8) of Bugni, Canay and Shaikh (2019). That paper has no covariates,
+    so nothing below is from it.
+
+    The scores are y - (x - x_j)' beta_jd - G_d. Because x_j is estimated, every unit's
+    prediction (x - x_j)' beta_jd adds to every arm's variance, as `Predictions`.
+
+    Every estimate is sum omega y, with weights that depend on no outcome, so sum omega^2
+    measures the noise of each way to pool the slopes. To count that noise, the variance
+    within cells becomes sum omega^2 r^2 / (1 - h), for residuals r and leverages h.
+    `_multipliers` is omega / s.
     """
 
     slopes: str = "cell"
 
     @cached_property
     def _scale(self) -> Floats:
-        """What puts the totals of arms that differ in weight on one footing."""
+        """The mean weight over each arm's own, which makes the arms' totals alike."""
         return self.cells.per_arm(safe_divide(np.full(1, self.mean_weight), self.mass))
 
     @cached_property
@@ -213,7 +232,8 @@ class SaturatedAdjustment(Estimator):
             and cell._can_fit
             and cell.noise_over(arm.noise) <= NOISE_LIMIT
         ):
-            # Arms as noisy as the cells, as in a single stratum, excuse nothing.
+            # Slopes by arm may be as noisy as those by cell, as in a single stratum, so
+            # the cells are compared with the best pooling too.
             best = cell if cell.noise_over(best.noise) <= NOISE_LIMIT**2 else best
         chosen = {"cell": cell, "arm": arm, "common": common}.get(slopes, best)
         # The published variance takes the slopes as known. It stays for sound slopes by
@@ -226,34 +246,31 @@ class SaturatedAdjustment(Estimator):
     def inflation(self, small: bool) -> tuple[float, float]:
         return 1.0, 1.0
 
-    def _spare(self) -> int:
+    def _within_df(self) -> int:
         return int(np.maximum(self.respondents - 1, 0).sum())
-
-
-# Weighted arm means in strata, in which every arm gives a stratum the same weight.
-#
-# With A_j a stratum's total weight, A_jd a cell's and m_jd the cell's jackknifed mean,
-#
-#     G_d = sum_j [ sum_cell a y + (A_j - A_jd) m_jd ] / sum_j A_j  =  sum omega y
-#
-# so a stratum's level cancels from every effect, whatever the weights. An effect's
-# variance is
-#
-#     sum omega^2 r^2 / (1 - 2 h + sum_cell h^2)  +  sum a^2 (tau_j - tau)^2 / (sum a)^2
-#
-# with h = a / A_jd, and r the residual about the cell's weighted mean. With equal
-# weights both are those of the saturated regression. Every unit here has a positive
-# weight.
-
-# In a smaller cell of unequal weights, even the jackknifed mean is notably biased.
-SMALLEST_WEIGHTED_CELL = 5
-# A few such cells do less harm than a change of estimator that hangs on their losses.
-_MOST_IN_SMALL_CELLS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class PostStratified(Estimator):
-    """The estimator of the module's docstring, without covariates."""
+    """Weighted arm means in which every arm gives a stratum the same weight.
+
+    This is our own construction. With A_j a stratum's total weight, A_jd a cell's and
+    m_jd the cell's jackknifed weighted mean,
+
+        G_d = sum_j [ sum_cell a y + (A_j - A_jd) m_jd ] / sum_j A_j  =  sum omega y
+
+    so a stratum's level cancels from every effect, whatever the weights. With theta_j
+    the effect in a unit's stratum, an effect theta has the variance
+
+        sum omega^2 r^2 / (1 - 2 h + sum_cell h^2)
+            + sum a^2 (theta_j - theta)^2 / (sum a)^2
+
+    where h = a / A_jd, and r is the residual about the cell's weighted mean. A_j, A_jd,
+    h and omega are `_stratum_weights`, `_cell_weights`, `_in_cell` and `_omega`.
+
+    With equal weights these are the estimate (8) of Bugni, Canay and Shaikh (2019), and
+    its variance (16) with unbiased cell variances. Every unit has a positive weight.
+    """
 
     @classmethod
     def on(cls, cells: Cells, weight: Floats) -> Self:
@@ -318,7 +335,7 @@ class PostStratified(Estimator):
 
     @cached_property
     def _restoring_factors(self) -> Floats:
-        """What restores a residual, beyond the c / (c - 1) of equal weights."""
+        """The residuals' bias correction, beyond the c / (c - 1) of equal weights."""
         cells, shares = self.cells, self._in_cell
         left = 1 - 2 * shares + cells.per_cell(cells.cell_sums(shares**2))
         return np.sqrt(safe_divide(cells.per_cell(1 - 1 / cells.composition), left))
@@ -343,7 +360,7 @@ class PostStratified(Estimator):
         gaps = parts / shares - means[..., None]
         residuals = residuals * self._restoring_factors
         residuals *= self.leverage_factors if small else 1.0
-        # A unit's term a (tau_j - tau) is its stratum's mean of that, plus the rest.
+        # A unit's term a (theta_j - theta) is its stratum's mean of that, plus a rest.
         typical = shares / cells.block_weights
         rest = cells.minus_cells(self.weight / self.mean_weight, typical)
         return ArmScores(
@@ -356,7 +373,11 @@ class PostStratified(Estimator):
 
 @dataclass(frozen=True, eq=False)
 class PostStratifiedAdjustment(PostStratified, SaturatedAdjustment):
-    """Each cell's mean is moved to its stratum's weighted mean of the covariates."""
+    """Move each cell's mean to its stratum's weighted mean x_j of the covariates.
+
+    This is our own construction: `PostStratified` on y - (x - x_j)' beta_jd, with the
+    slopes and their share of the variance as in `SaturatedAdjustment`.
+    """
 
     @cached_property
     def _scale(self) -> Floats:
@@ -394,15 +415,19 @@ class PostStratifiedAdjustment(PostStratified, SaturatedAdjustment):
         return adjusted
 
 
-# The regression with strata fixed effects of Bugni, Canay and Shaikh (2019), (18).
-
-
 @dataclass(frozen=True, eq=False)
 class FixedEffects(Estimator):
     """Weighted least squares on strata, arms and covariates.
 
-    The residuals differ from the saturated regression's only by cell constants, and the
-    strata's own effects cancel from contrasts, so their covariance is Theorem 4.2's.
+    Without weights or covariates this is equation (18) of Bugni, Canay and Shaikh
+    (2019), whose beta*_a are the contrasts of `effects`:
+
+        y = delta_j + beta_d + u        z = a u / A_d
+
+    The residuals u differ from the saturated regression's only by cell constants, and
+    the strata's own effects cancel from contrasts. The covariance is therefore
+    V_H + V_hc of their Theorem 4.2, equation (24), to which `VarianceForm.tau` adds V_A
+    of Theorem 4.1. Weights and covariates are our own extension.
     """
 
     @cached_property
@@ -422,7 +447,7 @@ class FixedEffects(Estimator):
     def regressors(self) -> Floats:
         return safe_divide(self._imbalance[1], np.sqrt(self.weight / self.mean_weight))
 
-    def _spare(self) -> int:
+    def _within_df(self) -> int:
         return int(self.respondents.sum()) - self._projection.rank
 
     def after_losses(self) -> Self:

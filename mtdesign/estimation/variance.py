@@ -1,7 +1,110 @@
-"""The one variance formula, and its degrees of freedom (docs/methods.md)."""
+"""The one variance formula, which turns scores into a covariance.
+
+Notation
+--------
+There are M units in n blocks. Block j has k_j units, c_jd of them in arm d, and the
+weight w_j = k_j / M. Each unit has a score z from `Estimator.score`; without weights or
+covariates, z is the unit's outcome less its arm's mean. The vector m_j holds block j's
+mean score in each arm, and m = sum_j w_j m_j. The arm means G have the covariance
+
+    Cov(G) = sum_j w_j^2 (1 - 1/k_j) W_j  +  (1/M) sum_j w_j (m_j - m)(m_j - m)'     (*)
+
+W_j estimates the variance of m_j given what the block was matched on. If every arm of
+the block has two units or more, it is diagonal, with each cell's sample variance over
+c_jd. A block that has a singleton arm uses the gap D = m_j - m_j' to an adjacent block
+j' instead, in the way that `VarianceForm.within` names:
+
+    "arm"       W_j = diag(D_d^2 / (1 + 1/c_j'd)), but a cell of two or more keeps its own
+    "contrast"  W_j = D D' / 2
+    "sum"       W_j = D D' / 2, with the sign of the off-diagonal entry reversed
+
+`covariance` returns nu Cov(G) nu' for contrasts nu. It applies them before it squares,
+so large block effects cancel without loss of precision. The names in the code are:
+
+    M, k_j, c_jd, w_j   cells.n_units, .block_sizes, .composition, .block_weights
+    z, nu               terms.scores, terms.contrasts
+    m_j, D              means, gaps
+    w_j^2 (1 - 1/k_j)   within_weights()
+    the first term      _from_own_cells() + _from_adjacent_blocks()
+    the second term     _between_blocks()
+
+Formula (*) is our own arrangement. It is a sum of squares, so it is never negative, and
+it also covers blocks of mixed composition, which the papers do not. In each paper's own
+setting it equals that paper's estimator, as follows; tests/papers.py has the literal
+transcriptions that it is tested against.
+
+Matched tuples: within="arm"
+----------------------------
+Bai, Liu and Tabord-Meehan (2024) define their estimator in the unnumbered displays of
+section 3.1, between equation (3) and Theorem 3.2. Write k for their number of arms,
+Y_jd for the outcome in block j and arm d, and leave out the hats and the subscript n.
+The arm means Gamma have the covariance V / n, where
+
+    V         = diag(V1(d)) + [V2(d, e)]
+    V1(d)     = sigma^2(d) - (rho(d, d) - Gamma(d)^2)
+    V2(d, e)  = (rho(d, e) - Gamma(d) Gamma(e)) / k
+    sigma^2(d) = (1/n) sum_j (Y_jd - Gamma(d))^2
+    rho(d, d) = (2/n) sum over adjacent blocks (1, 2), (3, 4), ... of Y_jd Y_j'd
+    rho(d, e) = (1/n) sum_j Y_jd Y_je, for two different arms
+
+In that design k_j = k, c_jd = 1, M = n k, w_j = 1/n, G = Gamma, m_jd = Y_jd - Gamma(d)
+and m = 0. For even n, three steps show that (*) is V / n.
+
+1. Expand the squared gaps, one for each of the n/2 pairs of adjacent blocks:
+   sum D_d^2 = sum_j Y_jd^2 - n rho(d, d) = n V1(d). Both blocks of a pair have
+   W_j = diag(D_d^2 / 2), so the first term is (1 - 1/k) diag(V1) / n.
+2. The second term is S / (n k), with S = (1/n) sum_j m_j m_j'. Off its diagonal
+   S(d, e) = k V2(d, e), and on it S(d, d) = sigma^2(d) = V1(d) + k V2(d, d). So the
+   second term is (V2 + diag(V1) / k) / n.
+3. The terms in diag(V1) / k cancel, and the sum is (diag(V1) + V2) / n.
+
+For odd n we depart from the paper. Its rho(d, d) then sums (n - 1) / 2 products but
+divides by n / 2, so its V moves with the outcome's level. Here the last block takes its
+gap to the one before it.
+
+In the replicate design of section 3.2 and Theorem 3.6, a block has two units of each
+arm, and rho(d, d) multiplies those two. Then k_j = 2 k, w_j = 2 / n and W_j is a
+quarter of their squared difference, and the same steps hold with 2 k in place of k
+beside V1. For rho(d, e) we multiply the two arms' means in the block.
+
+Matched pairs: within="contrast" or "sum"
+-----------------------------------------
+Let d_j be pair j's difference and Delta their mean. Equations (1.20) to (1.22) of Bai
+(2020) give Delta the variance
+
+    (tau^2 - (lambda^2 + Delta^2) / 2) / n
+
+with tau^2 = (1/n) sum_j d_j^2, and lambda^2 = (2/n) sum d_j d_j' over adjacent pairs.
+In the contrast form, the first term of (*) is (tau^2 - lambda^2) / 2n and the second is
+(tau^2 - Delta^2) / 2n. The sum form takes the first term from the pairs' sums instead,
+which gives its equations (1.27) and (2.37).
+
+Equation (5) of Bai, Liu, Shaikh and Tabord-Meehan (2023), for pairs of clusters, is the
+contrast form on their Y-hat, which is our z. It lacks Delta^2 since z has mean zero.
+
+Strata: within="strata"
+-----------------------
+Every cell shows its own variance, and the factor 1 - 1/k_j is left out. With SS_jd a
+cell's sum of squares, W_j = diag(SS_jd / c_jd^2) M / (M - strata x arms). Then (*) is
+(V_hc + V_H) / M, equation (16) of Bugni, Canay and Shaikh (2019). Their n, n(s) / n and
+beta(s) - theta are our M, w_j and nu (m_j - m). The first term is V_hc of (B-36), with
+the factor of Stata's robust errors that their Table 7 uses. The second is V_H of (15).
+
+Our own forms
+-------------
+These rest on simulation, and not on a published theorem (docs/methods.md).
+
+- "unbiased" is "strata" with W_j = diag(SS_jd / (c_jd (c_jd - 1))).
+- "unordered" is sum_j w_j^2 m_j m_j', times the factor of `block_factors`. For equal
+  blocks that is n / (n - 1) times the estimator in the tuples paper's Theorem 3.4.
+- Without `population`, the covariance is sum_j w_j^2 W_j alone.
+- `TermScores.inflation` multiplies each term of (*) by its small-sample factor. Both
+  factors are 1 under cov_type="exact".
+- After adjustment in strata, `TermScores.predictions` p add sum p p' / M^2 over units.
+"""
 
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -9,80 +112,80 @@ from mtdesign._typing import Bools, Floats
 from mtdesign.estimation.cells import Cells, Neighbours, safe_divide, weighted_squares
 from mtdesign.estimation.scores import TermScores
 
-# The one variance formula, which turns scores into a covariance (docs/methods.md).
-#
-#     Cov = sum_j w_j^2 (1 - 1/k_j) W_j  +  (1/M) sum_j w_j (m_j - m)(m_j - m)'
-#
-# Contrasts are applied before squaring, so large block effects cancel without loss of
-# precision.
+Within: TypeAlias = Literal["arm", "contrast", "sum", "strata", "unbiased", "unordered"]
 
 
 @dataclass(frozen=True)
-class Form:
+class VarianceForm:
     """One version of the formula.
 
     Attributes
     ----------
     within
-        How W_j is estimated. The first three are for matched blocks, and say how a thin
-        one borrows from its neighbour. The other two use each stratum's own cells, with
-        the stratified paper's divisor or with the unbiased one. "unordered" needs no
-        W_j: it is the spread of the blocks' contrasts, sum_j w_j^2 m_j m_j'.
+        How W_j is estimated. "arm", "contrast" and "sum" are for matched blocks, and
+        "strata" and "unbiased" for strata. "unordered" is for matched blocks in no
+        order, and needs no W_j.
     population
         Whether the target is a population's effect, and not that in the sample at hand.
     small
         Whether the scores take their corrections for small samples.
-    coins
-        The stratified paper's tau: 0 for fixed counts, 1 for coin flips.
+    tau
+        As in (21) of Bugni, Canay and Shaikh (2019): 0 for fixed counts in each
+        stratum, and 1 for coin flips. Only fixed effects depend on it.
     """
 
-    within: Literal["arm", "contrast", "sum", "strata", "unbiased", "unordered"]
+    within: Within
     population: bool = True
     small: bool = False
-    coins: float = 0.0
+    tau: float = 0.0
 
     @property
-    def borrows(self) -> bool:
+    def uses_adjacent_blocks(self) -> bool:
+        """Whether a block that has a singleton arm takes W_j from its neighbour."""
         return self.within in ("arm", "contrast", "sum")
 
     @property
     def is_matched(self) -> bool:
         """Whether the form is for matched blocks, and not for strata."""
-        return self.borrows or self.within == "unordered"
+        return self.uses_adjacent_blocks or self.within == "unordered"
 
 
-def covariance(cells: Cells, terms: TermScores, form: Form) -> Floats:
-    """Return the covariance of the terms, as (..., terms, terms)."""
+def covariance(cells: Cells, terms: TermScores, form: VarianceForm) -> Floats:
+    """Return the covariance of the terms by formula (*), as (..., terms, terms)."""
     means = cells.cell_means(terms.scores)
     roots = np.sqrt(terms.inflation).T
     if form.within == "unordered":
         spread = weighted_squares(
-            project(means, terms.contrasts), cells.block_weights**2
+            _project(means, terms.contrasts), cells.block_weights**2
         )
         return spread * np.outer(roots[1], roots[1])
-    within = _own_cells(cells, terms, means, form)
-    if form.borrows and cells.neighbours is not None:
-        within = within + _borrowed(cells, cells.neighbours, terms, means, form)
+    within = _from_own_cells(cells, terms, means, form)
+    if form.uses_adjacent_blocks and cells.neighbours is not None:
+        within = within + _from_adjacent_blocks(
+            cells, cells.neighbours, terms, means, form
+        )
     total = within * np.outer(roots[0], roots[0])
     if not form.population:
         return total
-    total = total + _between(cells, terms, means, form) * np.outer(roots[1], roots[1])
+    total = total + _between_blocks(cells, terms, means, form) * np.outer(
+        roots[1], roots[1]
+    )
     if terms.predictions is not None:
         total = total + weighted_squares(terms.predictions, 1 / cells.n_units**2)
     return total
 
 
-def within_weights(cells: Cells, form: Form) -> Floats:
-    """Return the factor on each block's W_j."""
-    has_second_term = form.population and form.borrows
+def within_weights(cells: Cells, form: VarianceForm) -> Floats:
+    """Return the factor on each block's W_j: w_j^2 (1 - 1/k_j), or w_j^2 alone."""
+    has_second_term = form.population and form.uses_adjacent_blocks
     return cells.block_weights**2 * (1 - has_second_term / cells.block_sizes)
 
 
-def cell_factors(cells: Cells, form: Form) -> Floats:
+def cell_factors(cells: Cells, form: VarianceForm) -> Floats:
     """Return the factor on each cell's sum of squares; 0 where it goes unused."""
     counts, weights = cells.composition, within_weights(cells, form)
     if form.within == "strata":
-        # The paper's application multiplies by M / (M - strata x arms).
+        # V_hc, with the factor M / (M - strata x arms) of Stata's robust errors.
         return weights / counts**2 * cells.n_units / (cells.n_units - cells.counts.size)
     shares = weights / counts
     own = counts > 1
@@ -95,13 +198,10 @@ def cell_factors(cells: Cells, form: Form) -> Floats:
     return safe_divide(shares * own, counts - 1)
 
 
-def project(by_cell: Floats, contrasts: Floats) -> Floats:
-    """Turn (..., columns, arms, blocks) into (..., terms, blocks)."""
-    projected = contrasts @ by_cell
-    return projected.reshape(*by_cell.shape[:-3], -1, by_cell.shape[-1])
-
-
-def _own_cells(cells: Cells, terms: TermScores, means: Floats, form: Form) -> Floats:
+def _from_own_cells(
+    cells: Cells, terms: TermScores, means: Floats, form: VarianceForm
+) -> Floats:
+    """Return the part of the first term that the cells' own variances give."""
     factors = cell_factors(cells, form)
     if not factors.any():
         return np.zeros((1, 1))
@@ -115,6 +215,59 @@ def _own_cells(cells: Cells, terms: TermScores, means: Floats, form: Form) -> Fl
     return contrasts * by_arm @ contrasts.T
 
 
+def _from_adjacent_blocks(
+    cells: Cells,
+    links: Neighbours,
+    terms: TermScores,
+    means: Floats,
+    form: VarianceForm,
+) -> Floats:
+    """Return the part of the first term that the gaps D between blocks give.
+
+    Each link is a pair of adjacent blocks, and its gap serves both if it is mutual.
+    """
+    weights, gaps = within_weights(cells, form), links.gaps(means)
+    if form.within != "arm":
+        contrasts = terms.contrasts * ([1, -1] if form.within == "sum" else 1)
+        halves = links.link_weights(weights) / 2
+        return weighted_squares(_project(gaps, contrasts), halves)
+    # Only singleton cells use D_d^2 / (1 + 1/c_j'd). In matched tuples every count is
+    # one, so each factor is w^2 (1 - 1/k).
+    first, second = links.ends(cells.composition)
+    first_weights, second_weights = links.ends(weights)
+    factors = first_weights * (first == 1) / (1 + 1 / second)
+    factors = factors + links.mutual * second_weights * (second == 1) / (1 + 1 / first)
+    return _independent_arms(gaps, factors, terms.contrasts)
+
+
+def _between_blocks(
+    cells: Cells, terms: TermScores, means: Floats, form: VarianceForm
+) -> Floats:
+    """Return the second term: how much the blocks' contrasts vary.
+
+    For fixed effects with tau > 0, Theorem 4.1 of Bugni, Canay and Shaikh (2019) adds
+    V_A of (22), which is linear in tau. At tau = 1, (V_H + V_A) / M is
+    sum_d nu_d^2 sum_j w_j (m_jd - m_d)^2 / n_d, with n_d the units of arm d and m_jd
+    for their xi of (23). The paper gives the limit only; this estimate of it is ours.
+    """
+    weights = cells.block_weights / cells.n_units
+    projected = _project(means, terms.contrasts)
+    projected -= _block_average(cells, projected)
+    fixed_counts = weighted_squares(projected, weights)
+    if not form.tau:
+        return fixed_counts
+    by_cell = weights * cells.n_units / cells.arm_sizes[:, None]
+    centred = means - _block_average(cells, means)
+    coin_flips = _independent_arms(centred, by_cell, terms.contrasts)
+    return (1 - form.tau) * fixed_counts + form.tau * coin_flips
+
+
+def _project(by_cell: Floats, contrasts: Floats) -> Floats:
+    """Turn (..., columns, arms, blocks) into (..., terms, blocks)."""
+    projected = contrasts @ by_cell
+    return projected.reshape(*by_cell.shape[:-3], -1, by_cell.shape[-1])
+
+
 def _independent_arms(by_cell: Floats, weights: Floats, contrasts: Floats) -> Floats:
     """Sum weighted squares of (..., columns, arms, blocks), no two arms covarying."""
     if by_cell.shape[-3] > 1:
@@ -126,49 +279,14 @@ def _independent_arms(by_cell: Floats, weights: Floats, contrasts: Floats) -> Fl
     return contrasts * by_arm @ contrasts.T
 
 
-def _borrowed(
-    cells: Cells, links: Neighbours, terms: TermScores, means: Floats, form: Form
-) -> Floats:
-    """Estimate the thin blocks' W_j from the gaps to their neighbours."""
-    weights, gaps = within_weights(cells, form), links.gaps(means)
-    if form.within != "arm":
-        contrasts = terms.contrasts * ([1, -1] if form.within == "sum" else 1)
-        halves = links.link_weights(weights) / 2
-        return weighted_squares(project(gaps, contrasts), halves)
-    first, second = links.ends(cells.composition)
-    first_weights, second_weights = links.ends(weights)
-    factors = first_weights * (first == 1) / (1 + 1 / second)
-    factors = factors + links.mutual * second_weights * (second == 1) / (1 + 1 / first)
-    return _independent_arms(gaps, factors, terms.contrasts)
-
-
-def _between(cells: Cells, terms: TermScores, means: Floats, form: Form) -> Floats:
-    """The second term: how much the blocks' contrasts vary."""
-    weights = cells.block_weights / cells.n_units
-    projected = project(means, terms.contrasts)
-    projected -= _block_average(cells, projected)
-    fixed_counts = weighted_squares(projected, weights)
-    if not form.coins:
-        return fixed_counts
-    # V_H + V_A at tau = 1, from Bugni, Canay and Shaikh (2019), (11) and (22).
-    by_cell = weights * cells.n_units / cells.arm_sizes[:, None]
-    centred = means - _block_average(cells, means)
-    coins = _independent_arms(centred, by_cell, terms.contrasts)
-    return (1 - form.coins) * fixed_counts + form.coins * coins
-
-
 def _block_average(cells: Cells, by_block: Floats) -> Floats:
     if cells.is_uniform:
         return by_block.mean(axis=-1, keepdims=True)
     return (by_block @ cells.block_weights)[..., None]
 
 
-# Degrees of freedom and covariate charges of ``cov_type="exact-small"``.
-#
-# The degrees of freedom are Satterthwaite's, (tr AV)^2 / tr(AVAV), for the variance
-# estimate as a quadratic form A in scores with covariance V. The working model for V
-# has independent units, of variances given by their weights, and one effect in all
-# blocks.
+# The small-sample factors and degrees of freedom of cov_type="exact-small", which are
+# our own construction.
 
 
 def between_factor(n_blocks: int) -> float:
@@ -176,11 +294,15 @@ def between_factor(n_blocks: int) -> float:
     return max(n_blocks, 2) / (max(n_blocks, 2) - 1)
 
 
-def block_factors(cells: Cells, has_data: Bools, form: Form) -> tuple[float, float]:
-    """Return what centring on estimated arm means costs, within and between blocks.
+def block_factors(
+    cells: Cells, has_data: Bools, form: VarianceForm
+) -> tuple[float, float]:
+    """Return the factors on the two terms that allow for estimated arm means.
 
-    A gap between two neighbours with data is free of that centring. A gap to a
-    neighbour without data is not, and takes n / (n - 1) as the second term does.
+    The second term takes n / (n - 1), for n blocks with data. The arm means cancel from
+    a gap between two neighbours with data, so the first term takes that factor only for
+    the blocks whose neighbour has none. The unordered form takes 1 / (1 - sum_j v_j^2),
+    with v_j the blocks' shares among those that have data.
     """
     if form.within == "unordered":
         shares = cells.block_weights * has_data
@@ -194,44 +316,56 @@ def block_factors(cells: Cells, has_data: Bools, form: Form) -> tuple[float, flo
     return 1 + (between - 1) * n_alone / n_blocks, between
 
 
-def covariate_charge(
-    spare: int, n_slopes: int, noise_is_counted: bool
+def slope_corrections(
+    within_df: int, n_slopes: int, noise_is_counted: bool
 ) -> tuple[float, float]:
     """Return the factors on the variance and on its degrees of freedom.
 
-    Of `spare` within-block degrees of freedom, the slopes take `n_slopes`, which
-    shrinks the residuals. Their own noise widens the estimate, by its mean for normal
-    covariates unless the scores count it already.
+    Of r = `within_df` degrees of freedom within blocks, p slopes take p. That shrinks
+    the residuals, so the variance takes r / (r - p) and its degrees of freedom
+    (r - p) / r. Unless the scores count the slopes' noise already, the variance also
+    takes that noise's mean for normal covariates, (r - 1) / (r - p - 1).
     """
     if n_slopes == 0:
         return 1.0, 1.0
-    left = spare - n_slopes
-    noise = 1 if noise_is_counted else (spare - 1) / (left - 1)
-    return spare / left * noise, left / spare
+    left = within_df - n_slopes
+    noise = 1 if noise_is_counted else (within_df - 1) / (left - 1)
+    return within_df / left * noise, left / within_df
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """Each cell's mean's variance, and the degrees of freedom of its own estimate.
+    """The model of the scores from which a variance's degrees of freedom come.
 
-    Where some units have no data, `arm_sizes` holds each arm's effective number of
-    those that have. No variance then has more degrees of freedom than Welch's.
+    They are Satterthwaite's, (tr AV)^2 / tr(AVAV), for the variance estimate as a
+    quadratic form A in scores with covariance V. In this model V has independent units,
+    whose variances follow from their weights, and one effect in all blocks.
+
+    Attributes
+    ----------
+    variances, cell_df
+        The variance of each cell's mean, and the degrees of freedom of its estimate.
+    df_factor
+        The share of the degrees of freedom that the slopes leave.
+    arm_sizes
+        Where some units have no data, each arm's effective number of those that have.
+        No variance then has more degrees of freedom than Welch's.
     """
 
     cells: Cells
     variances: Floats
     cell_df: Floats
-    charge: float = 1.0
+    df_factor: float = 1.0
     arm_sizes: Floats | None = None
 
     @classmethod
-    def of(cls, cells: Cells, unit_variances: Floats, charge: float) -> Self:
+    def of(cls, cells: Cells, unit_variances: Floats, df_factor: float) -> Self:
         sums = cells.cell_sums(unit_variances)
         effective = safe_divide(sums**2, cells.cell_sums(unit_variances**2))
         cell_df = np.minimum(cells.composition - 1, effective)
-        return cls(cells, sums / cells.composition**2, cell_df, charge)
+        return cls(cells, sums / cells.composition**2, cell_df, df_factor)
 
-    def df(self, contrast: Floats, form: Form) -> float:
+    def df(self, contrast: Floats, form: VarianceForm) -> float:
         """Return the degrees of freedom of one contrast's variance."""
         variances = contrast[:, None] ** 2 * self.variances
         if form.within == "unordered":
@@ -244,24 +378,26 @@ class WorkingModel:
             by_arm = contrast**2 / self.arm_sizes
             spread = (by_arm**2 / np.maximum(self.arm_sizes - 1, 1)).sum()
             df = min(df, by_arm.sum() ** 2 / spread)
-        return float(df) * self.charge
+        return float(df) * self.df_factor
 
-    def _satterthwaite(self, variances: Floats, form: Form) -> float:
+    def _satterthwaite(self, variances: Floats, form: VarianceForm) -> float:
         cells = self.cells
         own = within_weights(cells, form) * variances
-        if form.borrows:
+        if form.uses_adjacent_blocks:
             own = own * ~cells.has_singleton
         trace, square = own.sum(), (own**2 / np.maximum(self.cell_df, 1)).sum()
-        if form.borrows:
+        if form.uses_adjacent_blocks:
             more = self._block_moments(variances.sum(axis=0), form)
             trace, square = trace + more[0], square + more[1]
         return float(trace**2 / square)
 
-    def arm_df(self, form: Form) -> Floats:
+    def arm_df(self, form: VarianceForm) -> Floats:
         """Return the degrees of freedom of each arm's own variance."""
         return np.array([self.df(row, form) for row in np.eye(self.cells.n_arms)])
 
-    def _block_moments(self, variances: Floats, form: Form) -> tuple[float, float]:
+    def _block_moments(
+        self, variances: Floats, form: VarianceForm
+    ) -> tuple[float, float]:
         """Return tr AV and tr AVAV of the terms in the blocks' contrasts.
 
         There A = local - centring * w w', where `local` has only a diagonal and an

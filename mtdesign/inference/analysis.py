@@ -25,7 +25,7 @@ from mtdesign.estimation.strata import (
     PostStratifiedAdjustment,
     SaturatedAdjustment,
 )
-from mtdesign.estimation.variance import Form
+from mtdesign.estimation.variance import VarianceForm
 from mtdesign.inference.weight_checks import refuse_inverse_shares
 from mtdesign.matching.larger_blocks import thin_block_order
 from mtdesign.matching.metrics import embed
@@ -56,7 +56,7 @@ def beyond_chance(counts: Ints, level: float = 0.01) -> bool:
     return bool(df and special.chdtrc(df, statistic) < level)
 
 
-def coin_share(experiment: Experiment) -> float:
+def _estimate_tau(experiment: Experiment) -> float:
     """Return tau: how much of a coin's imbalance the strata's counts show.
 
     Fixed counts that lose a share of their units at random have that share of it.
@@ -186,11 +186,11 @@ def _with_slopes(estimator: Estimator, sample: Weighting, where: str) -> Estimat
         estimator = replace(estimator, counts_slope_noise=unbalanced)
     elif isinstance(estimator, FixedEffects) and sample.splits_blocks:
         estimator = estimator.after_losses()
-    if selection.spare - n_slopes < 2:
+    if selection.within_df - n_slopes < 2:
         given = count(len(experiment.covariate_names), "column")
         raise DesignError(
             f"Too many covariates{where}: {given}, and the blocks leave room for at "
-            f"most {max(selection.spare - 2, 0)}. Use fewer."
+            f"most {max(selection.within_df - 2, 0)}. Use fewer."
         )
     return estimator
 
@@ -357,17 +357,19 @@ class Analysis:
 
     # The arm means. Those of the model's own outcome are remembered.
 
-    def form(self, within: Any = None, *, small: bool = False) -> Form:
+    def variance_form(self, within: Any = None, *, small: bool = False) -> VarianceForm:
         """Settle the variance's form for this design; by default the published one."""
         if self.is_stratified:
-            coins = coin_share(self.experiment) if self.has_fixed_effects else 0.0
-            return Form("unbiased" if small else "strata", small=small, coins=coins)
+            coins = _estimate_tau(self.experiment) if self.has_fixed_effects else 0.0
+            return VarianceForm(
+                "unbiased" if small else "strata", small=small, tau=coins
+            )
         if within == "unordered" or (small and self._has_few_blocks):
-            return Form("unordered", small=True)
+            return VarianceForm("unordered", small=True)
         # A slope's error ties a block's arms together, which only this form allows for.
         if small or any(e.counts_slope_noise for e in self.estimators):
             within = "contrast"
-        return Form(within or self.published, small=small)
+        return VarianceForm(within or self.published, small=small)
 
     @property
     def _has_few_blocks(self) -> bool:
@@ -381,7 +383,7 @@ class Analysis:
         """Return the totals a y of the units that one sample's estimator has."""
         return self.estimators[sample].own(self.samples[sample].totals(by_row))
 
-    def scored(self, form: Form, outcome: Floats | None = None) -> ScoredMeans:
+    def scored(self, form: VarianceForm, outcome: Floats | None = None) -> ScoredMeans:
         """Estimate the arm means with the design's own estimator."""
         if outcome is not None:
             totals = [sample.totals(outcome) for sample in self.samples]

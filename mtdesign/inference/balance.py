@@ -71,7 +71,7 @@ def check_balance(
     singles = [Omnibus(cells, totals[[i]], rounding[[i]]) for i in range(len(names))]
     test = Omnibus(cells, totals, rounding)
     draws, exact = test.redraw(n_resamples, np.random.default_rng(seed), advance)
-    _warn_if_blind(test, draws, names)
+    _warn_if_powerless(test, draws, names)
     units = experiment.units
     return Balance(
         names=names,
@@ -226,7 +226,7 @@ def _chi2_pvalue(test: Omnibus) -> float:
     return float(special.chdtrc(test.df, test.statistic)) if test.df else 1.0
 
 
-def _warn_if_blind(test: Omnibus, draws: Floats, names: list[str]) -> None:
+def _warn_if_powerless(test: Omnibus, draws: Floats, names: list[str]) -> None:
     if test.df == 0:
         warn(
             f"No covariate of {first_few(names)} varies within a block, so every "

@@ -146,7 +146,9 @@ def _bounds(
         value, scores = _upper_bound(outcome, responded, side * signed, min(rates))
         ends.append((direction * size * value, estimate(scores)[1]))
     (lower, lower_se), (upper, upper_se) = ends
-    form = everyone.form(cov_type if cov_type == "unordered" else None, small=True)
+    form = everyone.variance_form(
+        cov_type if cov_type == "unordered" else None, small=True
+    )
     df = everyone.estimators[sample].working_model(True).df(contrast, form)
     reach = _imbens_manski(upper - lower, max(lower_se, upper_se), alpha, df)
     gap, gap_error = estimate(responded / size)

@@ -15,7 +15,7 @@ from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.matched import TotalsAdjustment
 from mtdesign.estimation.strata import NOISE_LIMIT, SaturatedAdjustment
-from mtdesign.estimation.variance import Form
+from mtdesign.estimation.variance import VarianceForm
 from mtdesign.inference.analysis import (
     Analysis,
     beyond_chance,
@@ -70,9 +70,11 @@ def diagnose_variance(
     if not isinstance(means, ScoredMeans) or means.form.small:
         return None
     if means.form.within == "strata":
-        cause = _stratified_doubt(means, specification.analysis.experiment.unit_noun)
+        cause = _why_strata_understate(
+            means, specification.analysis.experiment.unit_noun
+        )
         return (
-            _against(specification, cov_type, "exact-small", OVER_REJECTS, cause)
+            _compare_errors(specification, cov_type, "exact-small", OVER_REJECTS, cause)
             if cause
             else None
         )
@@ -81,17 +83,17 @@ def diagnose_variance(
     upper, lower = _gap_pvalues(means)
     found = None
     if lower < _NARROW_PVALUE:
-        found = _against(
+        found = _compare_errors(
             specification, cov_type, "exact-contrast", OVER_REJECTS, _OPPOSED_ARMS
         )
     if found is None and upper < _WIDE_PVALUE:
-        found = _against(
+        found = _compare_errors(
             specification, cov_type, "exact-contrast", CONSERVATIVE, _UNLIKE_NEIGHBOURS
         )
     return found
 
 
-def _stratified_doubt(means: ScoredMeans, noun: str) -> str | None:
+def _why_strata_understate(means: ScoredMeans, noun: str) -> str | None:
     """Say why the stratified paper's variance may be too small here, if it may."""
     for estimator in means.estimators:
         if (
@@ -133,17 +135,17 @@ def _gap_pvalues(means: ScoredMeans) -> tuple[float, float]:
     return min(upper) * len(means.scores), min(lower) * len(means.scores)
 
 
-def _against(
+def _compare_errors(
     specification: Specification,
     cov_type: str,
-    yardstick: str,
+    benchmark: str,
     verdict: str,
     cause: str,
 ) -> VarianceDiagnostic | None:
     """Report the terms whose errors are far enough from those of a sound procedure."""
     estimate, sound = (
         specification.estimate(cov_type),
-        specification.estimate(yardstick).errors,
+        specification.estimate(benchmark).errors,
     )
     is_wide = verdict == CONSERVATIVE
     excess: Floats = (
@@ -237,7 +239,7 @@ def _unreliable(texts: list[str]) -> list[Caution]:
     return [Caution(text, InferenceWarning) for text in texts]
 
 
-def _large_sample_cautions(analysis: Analysis, form: Form) -> list[str]:
+def _large_sample_cautions(analysis: Analysis, form: VarianceForm) -> list[str]:
     """Describe what errors without the small-sample corrections leave uncounted."""
     experiment, cautions = analysis.experiment, []
     for place, estimator in enumerate(analysis.estimators):
@@ -251,7 +253,7 @@ def _large_sample_cautions(analysis: Analysis, form: Form) -> list[str]:
                 "uncounted. Merge it with a similar stratum, or use "
                 "cov_type='exact-small'."
             )
-        if form.population and uncharged_slope_load(estimator) > 0.25:
+        if form.population and uncorrected_slope_share(estimator) > 0.25:
             cautions.append(
                 f"The covariates{where} use over a quarter of the degrees of freedom, "
                 "so 'exact' standard errors are too small. Use fewer covariates, "
@@ -407,7 +409,7 @@ def _leverage_cautions(
             min(shares[block], 1),
             cells.each_block(cells.block_sizes - 1)[block],
         )
-        rest = max(estimator.selection.spare - df, 1)
+        rest = max(estimator.selection.within_df - df, 1)
         chance = n_blocks * special.betainc(rest / 2, df / 2, 1 - share)
         if share <= _NOTABLE_LEVERAGE or chance > _LEVERAGE_BY_CHANCE:
             continue
@@ -459,10 +461,10 @@ def _slope_cautions(analysis: Analysis, estimator: Estimator, where: str) -> lis
     return cautions
 
 
-def uncharged_slope_load(estimator: Estimator) -> float:
+def uncorrected_slope_share(estimator: Estimator) -> float:
     """Return the share of degrees of freedom that slopes take, unknown to `exact`."""
     n_slopes = len(estimator.selection.used)
     if isinstance(estimator, SaturatedAdjustment):
         n_sets = 0 if estimator.counts_slope_noise else estimator.slope_df[1].sum()
         n_slopes *= int(n_sets)
-    return n_slopes / max(estimator.selection.spare, 1)
+    return n_slopes / max(estimator.selection.within_df, 1)

@@ -112,14 +112,14 @@ def _squared_errors(specification: Specification) -> tuple[Floats, Floats]:
     assert isinstance(estimate.means, ScoredMeans)
     cells = estimate.means.cells
     terms = estimate.means.term_scores(estimate.loadings)
-    whole = cells.has_singleton & estimate.means.form.borrows
+    whole = cells.has_singleton & estimate.means.form.uses_adjacent_blocks
     contrasts = terms.contrasts @ cells.cell_means(terms.scores)
     by_block = (
         contrasts.reshape(-1, cells.n_blocks) * (cells.block_weights * whole)
     ) ** 2
     if whole.all():
         return by_block, by_block[:, :0]
-    deviations = cells.deviations(terms.one_a_term(cells).scores)
+    deviations = cells.deviations(terms.fold_contrasts(cells).scores)
     return by_block, (deviations * cells.unit_shares * cells.per_block(~whole)) ** 2
 
 

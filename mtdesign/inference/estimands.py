@@ -77,7 +77,7 @@ class Differences(Estimand):
 # Effects as a share of the mean that they are measured from: percent lift.
 
 # Under this many standard errors from zero, a base leaves the ratio poorly known.
-_FIRM_BASE = 5
+_CLEARLY_POSITIVE = 5
 
 
 def base_loadings(analysis: Analysis, contrasts: Contrasts) -> Floats:
@@ -132,11 +132,11 @@ class Relative(Estimand):
         )
         names, cautions = np.array(analysis.term_names(contrasts.names)), []
         errors = np.sqrt(np.diag(means.covariance(on_base)))
-        unclear = means.combine(on_base) < _FIRM_BASE * errors
+        unclear = means.combine(on_base) < _CLEARLY_POSITIVE * errors
         if unclear.any():
             cautions.append(
                 f"The reference mean of {first_few(names[unclear])} is within "
-                f"{_FIRM_BASE} standard errors of zero, so it is not clearly positive. "
+                f"{_CLEARLY_POSITIVE} standard errors of zero, so it is not clearly positive. "
                 "The relative effect is unreliable, and its interval is lopsided or "
                 "unbounded. Report the difference."
             )

@@ -169,7 +169,9 @@ def joint_basis(specification: Specification, cov_type: str) -> JointBasis | Non
     if form.within in ("arm", "strata") or cells.has_singleton.mean() < 0.5:
         models = [estimator.working_model(form.small) for estimator in estimators]
         arm_df = np.concatenate([model.arm_df(form) for model in models])
-    like = specification.estimate("exact-contrast") if form.borrows else own
+    like = (
+        specification.estimate("exact-contrast") if form.uses_adjacent_blocks else own
+    )
     real = small.null_errors > 0
     ratios = like.null_errors[real] / small.null_errors[real]
     shortfall = float(np.mean(ratios**2)) if real.any() else 1.0

@@ -131,11 +131,11 @@ def _exact(
             "cov_type='exact-sum' is defined for two arms only. Use 'exact-arm' or "
             "'exact-contrast'."
         )
-    return analysis.scored(analysis.form(within, small=small), outcome)
+    return analysis.scored(analysis.variance_form(within, small=small), outcome)
 
 
 def _finite_population(analysis: Analysis, outcome: Floats | None) -> ArmMeans:
-    form = analysis.form("contrast", small=analysis.is_stratified)
+    form = analysis.variance_form("contrast", small=analysis.is_stratified)
     if analysis.has_fixed_effects and shares_differ(analysis.counts_with_data):
         raise DesignError(
             "Where arm shares differ across strata, fixed effects do not estimate the "

@@ -12,13 +12,13 @@ from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.redrawn_statistics import (
     JointDraws,
     NullDraws,
-    Problem,
+    RedrawProblem,
     draw_moments,
     refit,
 )
 from mtdesign.estimation.redraws import Redraws, exchangeable_arms, unit_effect
 from mtdesign.estimation.strata import PostStratified, SaturatedAdjustment
-from mtdesign.estimation.variance import Form
+from mtdesign.estimation.variance import VarianceForm
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.estimands import Compliers, Differences, first_stages, multiples
 from mtdesign.inference.procedures import PROCEDURES
@@ -26,13 +26,13 @@ from mtdesign.inference.specification import Specification, is_unordered
 
 
 @dataclass(frozen=True)
-class Drawing:
+class RedrawSettings:
     """How to redraw. `advance` is told the share of one test's work just done."""
 
     n_resamples: int
     seed: int
     studentized: bool
-    form: Form
+    form: VarianceForm
     advance: Callable[[float], object]
 
     def rng(self) -> np.random.Generator:
@@ -41,14 +41,16 @@ class Drawing:
         return np.random.default_rng(self.seed)
 
 
-def redraw_form(specification: Specification, cov_type: str) -> Form:
+def redraw_form(specification: Specification, cov_type: str) -> VarianceForm:
     """Return the variance that studentizes a fit's redraws.
 
     Of the forms with neighbours, only the contrast form stays exact under permutation
     (Bai 2020, Remark 1.3.11). A fit that ignores the blocks' order goes on doing so.
     """
     unordered = is_unordered(specification, cov_type)
-    return specification.analysis.form("unordered" if unordered else "contrast")
+    return specification.analysis.variance_form(
+        "unordered" if unordered else "contrast"
+    )
 
 
 def draw_seed(rng: Seed) -> int:
@@ -76,7 +78,7 @@ def check_redrawable(specification: Specification) -> None:
 
 
 def term_draws(
-    specification: Specification, term: int, alternative: str, drawing: Drawing
+    specification: Specification, term: int, alternative: str, settings: RedrawSettings
 ) -> tuple[NullDraws, bool]:
     """Return one term's draws, and whether they are all that the design allows."""
     analysis, centre = (
@@ -88,19 +90,21 @@ def term_draws(
     columns = np.array([_outcome(analysis, sample) - centre * shift, shift])
     moments, complete = draw_moments(
         redraw_problem(
-            analysis, sample, columns, contrast[None], [sample], drawing.form
+            analysis, sample, columns, contrast[None], [sample], settings.form
         ),
         _arm_sets(analysis, contrast[None]),
-        drawing.n_resamples,
-        drawing.rng(),
-        drawing.advance,
+        settings.n_resamples,
+        settings.rng(),
+        settings.advance,
     )
     noise = analysis.noise * float(np.linalg.norm(contrast))
-    return NullDraws(moments, centre, noise, drawing.studentized, alternative), complete
+    return NullDraws(
+        moments, centre, noise, settings.studentized, alternative
+    ), complete
 
 
 def joint_draws(
-    specification: Specification, null: Floats, drawing: Drawing
+    specification: Specification, null: Floats, settings: RedrawSettings
 ) -> tuple[JointDraws, bool]:
     """Return the draws of the F test's statistic, for all terms at once."""
     analysis, contrasts = specification.analysis, specification.contrasts.weights
@@ -120,22 +124,22 @@ def joint_draws(
         )
         problems.append(
             redraw_problem(
-                analysis, sample, column[None], scaled, samples, drawing.form
+                analysis, sample, column[None], scaled, samples, settings.form
             )
         )
 
     redraws = Redraws(cells.counts, _arm_sets(analysis, contrasts))
-    total, parts = redraws.count(drawing.n_resamples), []
+    total, parts = redraws.count(settings.n_resamples), []
     batch = max(min(problem.batch for problem in problems) // len(whitened), 1)
-    for units in redraws.assignments(drawing.n_resamples, batch, drawing.rng()):
+    for units in redraws.assignments(settings.n_resamples, batch, settings.rng()):
         fits = [refit(problem, units) for problem in problems]
         squares = sum((estimates**2).sum(axis=1) for estimates, _ in fits)
         traces = sum(np.trace(variances, axis1=1, axis2=2) for _, variances in fits)
         parts.append(np.array([squares, traces]))
-        drawing.advance(len(units) / (total or drawing.n_resamples + 1))
+        settings.advance(len(units) / (total or settings.n_resamples + 1))
     noise = analysis.noise * float(np.linalg.norm(whitened))
     squares, traces = np.hstack(parts)
-    return JointDraws(squares, traces, noise, drawing.studentized), total is not None
+    return JointDraws(squares, traces, noise, settings.studentized), total is not None
 
 
 def redraw_problem(
@@ -144,16 +148,16 @@ def redraw_problem(
     columns: Floats,
     contrasts: Floats,
     peers: list[int],
-    form: Form | None = None,
-) -> Problem:
+    form: VarianceForm | None = None,
+) -> RedrawProblem:
     """Set up one sample's redraws, in slots that it shares with the `peers` samples."""
     estimator = analysis.estimators[sample]
     if len(peers) > 1:
         estimator, columns = on_all_units(analysis, sample, columns)
     exposure = estimator.exposure
-    problem = Problem(
+    problem = RedrawProblem(
         estimator,
-        form or analysis.form("contrast"),
+        form or analysis.variance_form("contrast"),
         columns,
         contrasts,
         None if exposure is None else exposure[None],

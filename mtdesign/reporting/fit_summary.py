@@ -124,11 +124,11 @@ def _form_in_use(specification: Specification, cov_type: str) -> str:
     if form is None:
         return ""
     parts = []
-    if form.borrows and form.population and not form.small:
+    if form.uses_adjacent_blocks and form.population and not form.small:
         parts += [name for name in [f"exact-{form.within}"] if name != cov_type]
     if form.within == "unordered" != cov_type:
         parts.append("unordered, as the blocks are few")
-    if form.coins:
+    if form.tau:
         parts.append("allowing for random arm shares")
     if any(
         estimator.counts_slope_noise for estimator in specification.analysis.estimators
@@ -289,6 +289,6 @@ def few_blocks_note(analysis: Analysis, cov_type: str) -> str | None:
     remedy = "Prefer fit(cov_type='exact-small') or randomization_test()."
     if fewest < FEW_BLOCKS:
         return f"With only {few}, large-sample intervals can be off. {remedy}"
-    if max(map(cautions.uncharged_slope_load, estimators)) > 0.05:
+    if max(map(cautions.uncorrected_slope_share, estimators)) > 0.05:
         return f"These standard errors do not charge for the fitted slopes. {remedy}"
     return None

@@ -13,7 +13,12 @@ from mtdesign.inference.estimands import Differences, Quantiles, Relative
 from mtdesign.inference.families.family import term_rows
 from mtdesign.inference.families.pairing import Member
 from mtdesign.reporting.fit_summary import few_blocks_note, warning_notes
-from mtdesign.reporting.render import PaperTable, Table, alike, small_probability
+from mtdesign.reporting.render import (
+    PaperTable,
+    Table,
+    same_decimals,
+    small_probability,
+)
 
 # A paper's main table: a row for each outcome, and columns for each effect.
 
@@ -99,12 +104,17 @@ def _panel(long: pd.DataFrame, terms: list[str], adjusted: str) -> Table:
             continue
         scale, control = part["std_err"].max(), part["control_mean"].iloc[0]
         # A relative effect's error is a share of the mean.
-        mean = alike([control], scale * control if part["is_relative"].any() else scale)
+        mean = same_decimals(
+            [control], scale * control if part["is_relative"].any() else scale
+        )
         row = [label, *mean, str(part["nobs"].iloc[0])]
         for term in terms:
             if term in part.index:
                 found = part.loc[term, _BY_TERM].tolist()
-                row += [*alike(found[:2], scale), *map(small_probability, found[2:])]
+                row += [
+                    *same_decimals(found[:2], scale),
+                    *map(small_probability, found[2:]),
+                ]
             else:
                 row += [""] * len(_BY_TERM)
         rows.append(row)
@@ -173,13 +183,13 @@ def _notes(
         f"N counts the rows analysed in all arms. {heading} is {words}, over the "
         f"table's {count(n_tests, 'test')}{f' ({draws:,} draws)' if draws else ''}."
     )
-    doubted: dict[str, list[str]] = {}
+    cautioned: dict[str, list[str]] = {}
     for member in members:
-        doubts = warning_notes(member.specification, member.cov_type)
+        cautions = warning_notes(member.specification, member.cov_type)
         few_blocks = few_blocks_note(member.analysis, member.cov_type)
-        for note in filter(None, [*doubts, few_blocks]):
-            doubted.setdefault(note, []).append(member.name)
-    return notes + [f"{', '.join(names)}: {note}" for note, names in doubted.items()]
+        for note in filter(None, [*cautions, few_blocks]):
+            cautioned.setdefault(note, []).append(member.name)
+    return notes + [f"{', '.join(names)}: {note}" for note, names in cautioned.items()]
 
 
 # A paper's balance table: a row for each covariate, and the omnibus test below.
@@ -214,8 +224,8 @@ def _balance_panel(found: Balance, labels: list[str], arms: list[int]) -> Table:
     rows = [
         [
             name,
-            *alike(found.means[place, arms].tolist(), found.sd[place] or 0.1),
-            *alike(found.std_diff[place, arms[1:]].tolist(), 0.1),
+            *same_decimals(found.means[place, arms].tolist(), found.sd[place] or 0.1),
+            *same_decimals(found.std_diff[place, arms[1:]].tolist(), 0.1),
             small_probability(found.pvalues[place]),
         ]
         for place, name in enumerate(found.names)

@@ -49,7 +49,7 @@ def small_probability(value: float) -> str:
     return "<0.001" if value < 0.001 else probability(value)
 
 
-def alike(values: list[float], scale: float, digits: int = 3) -> list[str]:
+def same_decimals(values: list[float], scale: float, digits: int = 3) -> list[str]:
     """Write numbers with the decimals that give `scale` so many digits."""
     if not (1e-5 <= scale < 1e9):
         return list(map(number, values))
@@ -230,7 +230,7 @@ class TextSummary(Summary):
         rows += [[note] for note in self._notes]
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(
-            map(_inert, row) for row in rows
+            map(_escape_formula, row) for row in rows
         )
         return text.getvalue()
 
@@ -337,7 +337,7 @@ def _latex(text: str) -> str:
     return _one_line(text).translate(_LATEX)
 
 
-def _inert(text: str) -> str:
+def _escape_formula(text: str) -> str:
     runs = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(
         text
     )

@@ -485,9 +485,9 @@ class ExperimentResults(Effects):
     def _equality_row(self, term: str) -> list[str]:
         """Give the Wald test, or the F test where the other would need a warning."""
         try:
-            with collect_warnings() as doubts:
+            with collect_warnings() as cautions:
                 test = self.equality_test(term)
-            test = self.equality_test(term, use_f=True) if doubts else test
+            test = self.equality_test(term, use_f=True) if cautions else test
         except DesignError:
             return [term, "too few blocks", "n/a", "n/a"]
         return [

@@ -19,7 +19,7 @@ from mtdesign.data.tables.labels import find_level, numbers_by_name
 from mtdesign.errors import DesignError, FormulaError, InferenceWarning
 from mtdesign.estimation.redrawn_statistics import JointDraws
 from mtdesign.inference.randomization import (
-    Drawing,
+    RedrawSettings,
     check_redrawable,
     draw_seed,
     joint_draws,
@@ -208,7 +208,7 @@ def run_test(
     with progress_bar(
         (1 if joint else len(terms)) * n_resamples, "Redrawing", progress
     ) as bar:
-        drawing = Drawing(
+        settings = RedrawSettings(
             n_resamples,
             draw_seed(rng),
             statistic == "studentized",
@@ -216,13 +216,13 @@ def run_test(
             lambda share: bar.update(int(share * n_resamples)),
         )
         if joint:
-            found = {JOINT: joint_draws(specification, nulls.to_numpy(), drawing)}
+            found = {JOINT: joint_draws(specification, nulls.to_numpy(), settings)}
             nulls = pd.Series(
                 {JOINT: nulls.iloc[0] if nulls.nunique() == 1 else np.nan}
             )
         else:
             found = {
-                term: term_draws(specification, place, alternative, drawing)
+                term: term_draws(specification, place, alternative, settings)
                 for place, term in enumerate(terms)
             }
     draws = {term: each for term, (each, _) in found.items()}

@@ -10,7 +10,7 @@ from scipy import stats
 
 import mtdesign as mt
 from mtdesign.estimation.redrawn_statistics import (
-    EvenFlips,
+    EqualWeightFlips,
     PairFlips,
     as_moments,
     refit,
@@ -189,7 +189,7 @@ def shortcut_and_refit(shortcut, data, formula, **options):
 )
 def test_the_shortcut_for_sign_flips_equals_the_refit(blocks):
     assert_allclose(
-        *shortcut_and_refit(EvenFlips, experiment(blocks), FORMULA), atol=1e-13
+        *shortcut_and_refit(EqualWeightFlips, experiment(blocks), FORMULA), atol=1e-13
     )
 
 

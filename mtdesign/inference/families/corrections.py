@@ -13,10 +13,10 @@ from mtdesign.errors import DesignError
 from mtdesign.estimation.cells import Cells, sums_to_zero
 from mtdesign.estimation.redrawn_statistics import (
     BATCH_VALUES,
-    EvenFlips,
+    EqualWeightFlips,
     NullDraws,
     PairFlips,
-    Problem,
+    RedrawProblem,
     refit,
 )
 from mtdesign.estimation.redraws import MOST_DRAWS, Redraws, exchangeable_arms
@@ -149,7 +149,7 @@ _MAX_COLUMNS = 16
 class _Hypothesis:
     """That one term is zero: a one-column problem on the common cells."""
 
-    problem: Problem
+    problem: RedrawProblem
     arm_sets: tuple[tuple[int, ...], ...]
     noise: float
 
@@ -184,13 +184,13 @@ def westfall_young(
             else redraws.every(total, batch)
         )
         share = len(group) / len(hypotheses) / (total or n_resamples)
-        found = _statistics(group, _announced(others, advance, share))
+        found = _statistics(group, _with_progress(others, advance, share))
         statistics.update(zip(places, found, strict=True))
     sizes = abs(np.column_stack([statistics[i] for i in range(len(hypotheses))]))
     return step_down(sizes[0], [sizes[1:]])
 
 
-def _announced(
+def _with_progress(
     batches: Iterator[Ints], advance: Callable[[float], object], share: float
 ) -> Iterator[Ints]:
     for units in batches:
@@ -242,7 +242,7 @@ def _null_totals(analysis: Analysis, sample: int, contrast: Floats) -> Floats:
     """Return the units' totals, less what the null leaves free in the arms' means."""
     estimator = analysis.estimators[sample]
     totals = analysis.totals(sample, analysis.experiment.outcome)
-    means = analysis.scored(analysis.form()).values[sample]
+    means = analysis.scored(analysis.variance_form()).values[sample]
     free = np.full(len(means), means[contrast != 0].mean())
     if np.count_nonzero(contrast) > 2:
         # Such as the main effects, under the null of no interaction.
@@ -258,7 +258,7 @@ def _problem(
     column: Floats,
     contrast: Floats,
     placement: Placement,
-) -> Problem:
+) -> RedrawProblem:
     """Move a sample's estimator to the common cells, where the others weigh nothing."""
     analysis = member.analysis
     own, column = on_all_units(analysis, sample, column[None])
@@ -281,7 +281,7 @@ def _problem(
     )
     contrasts = np.zeros((1, len(contrast)))
     contrasts[0, placement.arms] = contrast
-    return Problem(
+    return RedrawProblem(
         estimator,
         redraw_form(member.specification, member.cov_type),
         values[:1],
@@ -323,7 +323,7 @@ def _statistics(group: list[_Hypothesis], batches: Iterator[Ints]) -> list[Float
     """Studentize each hypothesis under the observed assignment, then the others."""
     cells, arms = group[0].problem.estimator.cells, np.concatenate(group[0].arm_sets)
     routes = [
-        (places, _route([group[place].problem for place in places], arms))
+        (places, _fastest_refit([group[place].problem for place in places], arms))
         for alike in _grouped(group, _estimator_key)
         for places in np.array_split(alike, -(-len(alike) // _MAX_COLUMNS))
     ]
@@ -356,12 +356,14 @@ def _estimator_key(found: _Hypothesis) -> tuple[Any, ...]:
     )
 
 
-def _route(problems: list[Problem], arms: Ints) -> Callable[[Ints], Floats]:
+def _fastest_refit(
+    problems: list[RedrawProblem], arms: Ints
+) -> Callable[[Ints], Floats]:
     """Return the quickest map from draws to (estimate or variance, columns, draws)."""
     columns = np.vstack([problem.columns for problem in problems])
     problem = replace(problems[0], columns=columns)
-    if EvenFlips.applies(problem, arms):
-        return _by_flips(problem, EvenFlips, arms[0])
+    if EqualWeightFlips.applies(problem, arms):
+        return _by_flips(problem, EqualWeightFlips, arms[0])
     if PairFlips.applies(problem):
         return _by_flips(problem, PairFlips, arms[0])
     step = max(2 * problem.batch // len(columns), 1)
@@ -376,7 +378,7 @@ def _route(problems: list[Problem], arms: Ints) -> Callable[[Ints], Floats]:
     return refitted
 
 
-def _by_flips(problem: Problem, kind: Any, arm: int) -> Callable[[Ints], Floats]:
+def _by_flips(problem: RedrawProblem, kind: Any, arm: int) -> Callable[[Ints], Floats]:
     """Use the sums for swaps of two units a block, which take two columns at a time."""
     cells: Cells = problem.estimator.cells
     n_columns = len(problem.columns)

@@ -15,8 +15,13 @@ from mtdesign.errors import DesignError
 from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.cells import Cells, safe_divide
 from mtdesign.estimation.scores import TermScores, stack
-from mtdesign.estimation.variance import Form, covariance
-from mtdesign.inference.families.pairing import Listing, Member, as_texts, pair_units
+from mtdesign.estimation.variance import VarianceForm, covariance
+from mtdesign.inference.families.pairing import (
+    ListedUnits,
+    Member,
+    as_texts,
+    pair_units,
+)
 from mtdesign.inference.specification import Estimate
 
 # One layout for all the members' units, and each member's place in it.
@@ -55,7 +60,9 @@ def place_members(members: Sequence[Member]) -> list[Placement]:
     """Lay out every unit that any member analyses, lost ones in matched blocks too."""
     arms = [_arm_codes(members[0], member) for member in members]
     blocks = _block_codes(members)
-    listings = [Listing.of(*parts) for parts in zip(members, blocks, arms, strict=True)]
+    listings = [
+        ListedUnits.of(*parts) for parts in zip(members, blocks, arms, strict=True)
+    ]
     ids = _identify(listings)
     analysed = [
         codes[_analysed_blocks(member)]
@@ -129,7 +136,7 @@ def _analysed_blocks(member: Member) -> Ints:
     return np.unique(design.block[kept])
 
 
-def _identify(listings: list[Listing]) -> list[Ints]:
+def _identify(listings: list[ListedUnits]) -> list[Ints]:
     """Number the units, so that each has one number in all the listings."""
     ids = [np.full(len(listing), -1) for listing in listings]
     anchors: list[int] = []
@@ -154,7 +161,7 @@ def _identify(listings: list[Listing]) -> list[Ints]:
     return ids
 
 
-def _ranks(listings: list[Listing], ids: list[Ints], n_units: int) -> Ints:
+def _ranks(listings: list[ListedUnits], ids: list[Ints], n_units: int) -> Ints:
     """Order the units within cells: clusters by label, and rows as they come."""
     if not listings[0].has_clusters:
         return np.arange(n_units)
@@ -173,7 +180,7 @@ def _slots(cell: Ints, ranks: Ints, counts: Ints) -> Ints:
     return slot
 
 
-def _own_slots(listing: Listing, listed: Ints) -> Ints:
+def _own_slots(listing: ListedUnits, listed: Ints) -> Ints:
     experiment = listing.member.experiment
     slots = np.full(len(experiment.design), -1)
     slots[listing.units] = listed
@@ -207,22 +214,22 @@ def joint_covariance(
     cells, parts, forms = placements[0].cells, [], []
     for estimate, placement in zip(estimates, placements, strict=True):
         means = cast(ScoredMeans, estimate.means)
-        terms = means.term_scores(estimate.loadings).one_a_term(means.cells)
+        terms = means.term_scores(estimate.loadings).fold_contrasts(means.cells)
         parts.append(_embedded(terms, means.cells, placement))
         forms.append(means.form)
     common = covariance(cells, stack(cells, parts), _common_form(forms))
     return _with_blocks(common, [estimate.covariance for estimate in estimates])
 
 
-def _common_form(forms: list[Form]) -> Form:
+def _common_form(forms: list[VarianceForm]) -> VarianceForm:
     """Where the members' forms differ, take the one that assumes least."""
     kinds = {form.within for form in forms}
-    form = replace(forms[0], coins=min(form.coins for form in forms))
+    form = replace(forms[0], tau=min(form.tau for form in forms))
     if len(kinds) == 1:
         return form
     if "unordered" in kinds:
         return replace(form, within="unordered")
-    borrows = any(form.borrows for form in forms)
+    borrows = any(form.uses_adjacent_blocks for form in forms)
     return replace(form, within="contrast" if borrows else "unbiased")
 
 

@@ -195,7 +195,7 @@ class Family:
 
     def covariance_under(self, null: Floats) -> Floats:
         """Return the covariance that tests these values of the terms."""
-        if not self._has_shares:
+        if not self._has_relative_effects:
             return self.covariance
         places = list(range(len(self.members)))
         estimates = [member.estimate for member in self.members]
@@ -206,12 +206,12 @@ class Family:
         return [part.under(null[self.owners == place]) for part, place in pairs]
 
     @property
-    def _has_shares(self) -> bool:
+    def _has_relative_effects(self) -> bool:
         return any(member.estimate.fieller is not None for member in self.members)
 
     def nearest_null(self, matrix: Floats, null: Floats) -> Floats:
         """Return the values of the terms at which a hypothesis is tested."""
-        if not self._has_shares:
+        if not self._has_relative_effects:
             return self.values
         return nearest_null(self.values, self.covariance, matrix, null)
 
@@ -302,7 +302,7 @@ def _check_procedures(members: list[Member]) -> None:
                 f"{member.cov_type!r}, and a family's covariance is the design's. Fit "
                 "it with 'exact-small' or 'exact'."
             )
-    finite = [member.name for member in members if member.is_finite]
+    finite = [member.name for member in members if member.is_finite_population]
     if 0 < len(finite) < len(members):
         raise DesignError(
             f"Only {first_few(finite)} has cov_type='finite-population', so the fits "

@@ -57,7 +57,7 @@ class Member:
         return self.specification.estimate(self.cov_type)
 
     @property
-    def is_finite(self) -> bool:
+    def is_finite_population(self) -> bool:
         """Whether its target is the effect in the sample at hand."""
         return self.cov_type == "finite-population"
 
@@ -78,7 +78,7 @@ def as_texts(labels: pd.Index) -> pd.Index:
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class ListedUnits:
     """The units of a member's design that have a row, in the order of its frame.
 
     Attributes
@@ -96,7 +96,7 @@ class Listing:
     arm: Ints
 
     @classmethod
-    def of(cls, member: Member, block_codes: Ints, arm_codes: Ints) -> "Listing":
+    def of(cls, member: Member, block_codes: Ints, arm_codes: Ints) -> "ListedUnits":
         design, n_rows = member.experiment.design, len(member.experiment.frame)
         first = np.full(len(design), n_rows)
         np.minimum.at(first, design.per_row(np.arange(len(design))), design.rows)
@@ -171,7 +171,7 @@ class _Column:
 
 
 @dataclass(frozen=True, eq=False)
-class _Verdict:
+class _Pairing:
     """What the shared columns say of a pairing.
 
     Attributes
@@ -192,7 +192,7 @@ class _Verdict:
     differ: list[Any]
 
 
-def pair_units(first: Listing, second: Listing) -> Ints:
+def pair_units(first: ListedUnits, second: ListedUnits) -> Ints:
     """Return each of the second fit's units' place in the first, or -1."""
     if first.frame.equals(second.frame) and first.labels.equals(second.labels):
         partner: Ints = np.arange(len(second))
@@ -224,26 +224,26 @@ def pair_units(first: Listing, second: Listing) -> Ints:
     return best.partner
 
 
-def _refuse(first: Listing, second: Listing, reason: str) -> NoReturn:
+def _refuse(first: ListedUnits, second: ListedUnits, reason: str) -> NoReturn:
     raise DesignError(
         f"{show(first.member.name)} and {show(second.member.name)} may not be fits of "
         f"the same experiment: {reason}. {_ONE_FRAME}"
     )
 
 
-def _overlaps(first: Listing, partner: Ints) -> bool:
+def _overlaps(first: ListedUnits, partner: Ints) -> bool:
     """Whether half of the smaller fit's units have a partner."""
     return bool(2 * np.count_nonzero(partner >= 0) >= min(len(first), len(partner)))
 
 
-def _same_cells(first: Listing, second: Listing, partner: Ints) -> bool:
+def _same_cells(first: ListedUnits, second: ListedUnits, partner: Ints) -> bool:
     both = partner >= 0
     return np.array_equal(
         first.block[partner[both]], second.block[both]
     ) and np.array_equal(first.arm[partner[both]], second.arm[both])
 
 
-def _check_assignment(first: Listing, second: Listing, partner: Ints) -> None:
+def _check_assignment(first: ListedUnits, second: ListedUnits, partner: Ints) -> None:
     noun = "cluster" if first.has_clusters else "row"
     for what in ("block", "arm"):
         ours, theirs = getattr(first, what), getattr(second, what)
@@ -256,7 +256,7 @@ def _check_assignment(first: Listing, second: Listing, partner: Ints) -> None:
 # The columns.
 
 
-def _shared_columns(first: Listing, second: Listing) -> Iterator[_Column]:
+def _shared_columns(first: ListedUnits, second: ListedUnits) -> Iterator[_Column]:
     ours, theirs = (
         frame.columns[~frame.columns.duplicated(keep=False)]
         for frame in (first.frame, second.frame)
@@ -289,7 +289,7 @@ def _texts(column: pd.Series) -> np.ndarray:
 
 
 def _unit_columns(
-    first: Listing, second: Listing, by_row: list[_Column]
+    first: ListedUnits, second: ListedUnits, by_row: list[_Column]
 ) -> Iterator[_Column]:
     """Give each unit its value of the columns that do not vary within a unit."""
     for column in by_row:
@@ -323,7 +323,7 @@ def _is_measured(column: _Column) -> bool:
 
 
 def _pairings(
-    first: Listing, second: Listing, columns: list[_Column]
+    first: ListedUnits, second: ListedUnits, columns: list[_Column]
 ) -> Iterator[tuple[Ints, bool]]:
     """Yield the ways to pair the units, and whether labels state each."""
     has_arrays = first.member.from_arrays or second.member.from_arrays
@@ -372,21 +372,21 @@ def _by_keys(keys: list[Ints], n_first: int, may_tie: bool = False) -> Ints | No
 
 
 def _judge(
-    first: Listing,
-    second: Listing,
+    first: ListedUnits,
+    second: ListedUnits,
     columns: list[_Column],
     partner: Ints,
     is_stated: bool,
-) -> _Verdict:
+) -> _Pairing:
     both = partner >= 0
     sides = [(c, c.first[partner[both]], c.second[both]) for c in columns]
     groups = second.block[both], second.arm[both]
-    return _Verdict(partner, is_stated, *_compare(first, second, sides, groups))
+    return _Pairing(partner, is_stated, *_compare(first, second, sides, groups))
 
 
 def _compare(
-    first: Listing,
-    second: Listing,
+    first: ListedUnits,
+    second: ListedUnits,
     sides: list[tuple[_Column, Ints, Ints]],
     groups: tuple[Ints, Ints],
 ) -> tuple[list[_Column], list[Any]]:
@@ -403,8 +403,8 @@ def _compare(
 
 
 def _with_rows(
-    first: Listing, second: Listing, by_row: list[_Column], verdict: _Verdict
-) -> _Verdict:
+    first: ListedUnits, second: ListedUnits, by_row: list[_Column], verdict: _Pairing
+) -> _Pairing:
     """Judge clusters by all their columns, if index labels pair their rows as well.
 
     Otherwise the frames hold different people of the same clusters, as is usual.
@@ -423,4 +423,4 @@ def _with_rows(
         return verdict
     groups = np.append(first.block, -1)[unit], np.append(first.arm, -1)[unit]
     sides = [(c, c.first[rows[both]], c.second[both]) for c in by_row]
-    return _Verdict(verdict.partner, True, *_compare(first, second, sides, groups))
+    return _Pairing(verdict.partner, True, *_compare(first, second, sides, groups))

@@ -49,8 +49,8 @@ class Estimator:
     are its mean weight (`mass`), its estimated mean and its units' scores. `centre`
     gives G and a (y - G), `score_scale` gives 1 / A, and s is `cells.unit_shares`.
 
-    - With one unit of each arm in n blocks and a = 1, s is 1 / n. Then G_d is the sample
-      mean Gamma(d) of Bai, Liu and Tabord-Meehan (2024), section 3.1.
+    - With one unit of each arm in n blocks and a = 1, s is 1 / n. Then G_d is the
+      sample mean Gamma(d) of Bai, Liu and Tabord-Meehan (2024), section 3.1.
     - With pairs of clusters, a is the size N_g, and G_1 - G_0 is equation (3) of Bai,
       Liu, Shaikh and Tabord-Meehan (2023). There z is divided by the mean weight of all
       units (`pools_weights`), which makes it the Y-hat of their section 3.2.
@@ -324,7 +324,7 @@ class Estimator:
         return min(within, int(self.respondents.sum()) - cells.n_arms)
 
     def adjusted_for(self, totals: Floats) -> Self:
-        """Adjust for the covariates that blocks, arms and earlier ones do not explain."""
+        """Adjust for each covariate that blocks, arms and earlier ones do not span."""
         trial = replace(self, covariates=self._centred(totals))
         # The second term covers rounding in the cluster means of a constant covariate.
         lengths = lengths_of(trial.covariates)

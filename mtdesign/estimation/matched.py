@@ -123,11 +123,11 @@ class TotalsAdjustment(Estimator):
 
     Their N_g and Y-bar_g are a and y, and psi - mean psi is `covariates`. Their beta
     regresses the pairs' differences in a y on a constant and those in psi. That equals
-    the regression with block and arm effects which `slopes` runs on the units with data.
+    the regression with block and arm effects which `slopes` runs on units with data.
 
-    The scores z = (a y - (psi - mean psi)' beta - a G_d) / A_d give their variance
-    (13), with one departure. The paper centres on the unadjusted arm means and we on
-    the adjusted ones, which has the same limit.
+    The residuals a y - (psi - mean psi)' beta - a G_d, scaled as in `Estimator`, give
+    their variance (13), with one departure. The paper centres on the unadjusted arm
+    means and we on the adjusted ones, which has the same limit.
     """
 
     ignores_level = False

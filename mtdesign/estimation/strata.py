@@ -48,16 +48,17 @@ class SaturatedAdjustment(Estimator):
 
     The slopes beta_jd are by cell, by arm or common, and always come from variation
     within cells. `_in_stratum` is x - x_j, and `regressors` is x - x_jd. Without slopes
-    this is equation (8) of Bugni, Canay and Shaikh (2019). That paper has no covariates,
-    so nothing below is from it.
+    this is equation (8) of Bugni, Canay and Shaikh (2019). That paper does not adjust
+    for covariates, so the slopes and their variance cannot be checked against it.
 
     The scores are y - (x - x_j)' beta_jd - G_d. Because x_j is estimated, every unit's
     prediction (x - x_j)' beta_jd adds to every arm's variance, as `Predictions`.
 
-    Every estimate is sum omega y, with weights that depend on no outcome, so sum omega^2
-    measures the noise of each way to pool the slopes. To count that noise, the variance
-    within cells becomes sum omega^2 r^2 / (1 - h), for residuals r and leverages h.
-    `_multipliers` is omega / s.
+    Every estimate is sum omega y, with weights that depend on no outcome, so the sum of
+    omega^2 measures the noise of each way to pool the slopes. To count that noise,
+    which is our own construction, the unbiased variance within cells is
+    sum omega^2 r^2 / (1 - h), for residuals r and leverages h. `_multipliers` is
+    omega / s.
     """
 
     slopes: str = "cell"
@@ -268,8 +269,9 @@ class PostStratified(Estimator):
     where h = a / A_jd, and r is the residual about the cell's weighted mean. A_j, A_jd,
     h and omega are `_stratum_weights`, `_cell_weights`, `_in_cell` and `_omega`.
 
-    With equal weights these are the estimate (8) of Bugni, Canay and Shaikh (2019), and
-    its variance (16) with unbiased cell variances. Every unit has a positive weight.
+    That is the "unbiased" form. The "strata" form takes the stratified paper's divisor
+    in place of c - 1, and with equal weights gives the estimate (8) and the variance
+    (16) of Bugni, Canay and Shaikh (2019). Every unit here has a positive weight.
     """
 
     @classmethod

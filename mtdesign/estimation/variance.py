@@ -14,7 +14,7 @@ the block has two units or more, it is diagonal, with each cell's sample varianc
 c_jd. A block that has a singleton arm uses the gap D = m_j - m_j' to an adjacent block
 j' instead, in the way that `VarianceForm.within` names:
 
-    "arm"       W_j = diag(D_d^2 / (1 + 1/c_j'd)), but a cell of two or more keeps its own
+    "arm"       W_j = diag(D_d^2 / (1 + 1/c_j'd)), for its singleton cells only
     "contrast"  W_j = D D' / 2
     "sum"       W_j = D D' / 2, with the sign of the off-diagonal entry reversed
 
@@ -40,12 +40,12 @@ section 3.1, between equation (3) and Theorem 3.2. Write k for their number of a
 Y_jd for the outcome in block j and arm d, and leave out the hats and the subscript n.
 The arm means Gamma have the covariance V / n, where
 
-    V         = diag(V1(d)) + [V2(d, e)]
-    V1(d)     = sigma^2(d) - (rho(d, d) - Gamma(d)^2)
-    V2(d, e)  = (rho(d, e) - Gamma(d) Gamma(e)) / k
+    V          = diag(V1(d)) + [V2(d, e)]
+    V1(d)      = sigma^2(d) - (rho(d, d) - Gamma(d)^2)
+    V2(d, e)   = (rho(d, e) - Gamma(d) Gamma(e)) / k
     sigma^2(d) = (1/n) sum_j (Y_jd - Gamma(d))^2
-    rho(d, d) = (2/n) sum over adjacent blocks (1, 2), (3, 4), ... of Y_jd Y_j'd
-    rho(d, e) = (1/n) sum_j Y_jd Y_je, for two different arms
+    rho(d, d)  = (2/n) sum over adjacent blocks (1, 2), (3, 4), ... of Y_jd Y_j'd
+    rho(d, e)  = (1/n) sum_j Y_jd Y_je, for two different arms
 
 In that design k_j = k, c_jd = 1, M = n k, w_j = 1/n, G = Gamma, m_jd = Y_jd - Gamma(d)
 and m = 0. For even n, three steps show that (*) is V / n.

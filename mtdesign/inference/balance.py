@@ -21,7 +21,7 @@ from mtdesign.errors import DataError
 from mtdesign.estimation.cells import Cells, lengths_of, safe_divide
 from mtdesign.estimation.redrawn_statistics import Omnibus, share_as_large
 
-CLUSTER_SIZE = "cluster size"
+_CLUSTER_SIZE = "cluster size"
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +160,8 @@ def _is_shuffled(aligned: pd.Series, given: pd.Series, frame: pd.DataFrame) -> b
     is_measured = aligned.dtype.kind == "f" and bool((aligned.dropna() % 1).any())
     verdicts = []
     for name, column in frame.items():
-        is_namesake = name == aligned.name
-        if not is_namesake and not (
+        has_same_name = name == aligned.name
+        if not has_same_name and not (
             is_measured
             and column.dtype.kind == "f"
             and column.iloc[:50].dropna().isin(given).all()
@@ -173,10 +173,10 @@ def _is_shuffled(aligned: pd.Series, given: pd.Series, frame: pd.DataFrame) -> b
             np.bincount(c, None, len(codes[1]) + 1) for c in (theirs, held)
         )
         # A few values, such as 0 and 1, are part of any longer column.
-        is_telling = 2 * np.count_nonzero(needed) > len(frame) or (
-            is_namesake and len(held) == len(theirs)
+        is_informative = 2 * np.count_nonzero(needed) > len(frame) or (
+            has_same_name and len(held) == len(theirs)
         )
-        if is_telling and (needed <= offered).all():
+        if is_informative and (needed <= offered).all():
             verdicts.append(bool((ours != theirs).any()))
     return bool(verdicts) and all(verdicts)
 
@@ -186,8 +186,8 @@ def _unit_sums(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the units' centred totals and weights, sums of squares and centres.
 
-    A gap weighs nothing, which is to fill it with the mean. Where clusters count by
-    their sizes, these become one more covariate, and `names` gains it.
+    A missing value gets no weight, which is the same as filling it with the mean. Where
+    clusters count by their sizes, these are one more covariate, which `names` gains.
     """
     weighting, known = Weighting(experiment), ~np.isnan(by_row)
     weights, values = weighting.totals(1.0 * known), np.nan_to_num(by_row)
@@ -201,7 +201,7 @@ def _unit_sums(
         gaps = (size - centre) * present
         more = gaps, present, gaps @ gaps, centre
         sums = [np.append(a, [b], axis=0) for a, b in zip(sums, more, strict=True)]
-        names.append(CLUSTER_SIZE)
+        names.append(_CLUSTER_SIZE)
     return sums[0], sums[1], sums[2], sums[3]
 
 

@@ -11,13 +11,12 @@ from mtdesign._typing import Bools, Floats
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.reading.attrition import HIDDEN_LOSSES, SHOW_LOSSES
 from mtdesign.data.samples import as_assigned
-from mtdesign.errors import AttritionWarning, DesignError
-from mtdesign.estimation.cells import sums_to_zero
+from mtdesign.errors import AttritionWarning, DesignError, OptionDesignError
+from mtdesign.estimation.cells import Cells, sums_to_zero
 from mtdesign.estimation.redraws import exchangeable_arms
 from mtdesign.estimation.weighted_cdf import Distribution
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.estimands import Differences
 from mtdesign.inference.hypotheses import critical_value, two_sided_pvalues
 from mtdesign.inference.procedures import PROCEDURES
 from mtdesign.inference.specification import Specification
@@ -51,7 +50,7 @@ def lee_bounds(
 def _check_specification(specification: Specification, cov_type: str) -> None:
     experiment = specification.analysis.experiment
     if (
-        not isinstance(specification.estimand, Differences)
+        not specification.estimand.is_mean_difference
         or experiment.denominator is not None
     ):
         raise DesignError(
@@ -59,11 +58,11 @@ def _check_specification(specification: Specification, cov_type: str) -> None:
             "takeup=, ratio(), relative() or quantile_effects()."
         )
     if PROCEDURES[cov_type].is_naive:
-        raise DesignError(
+        raise OptionDesignError(
             f"Bounds have no errors of cov_type={cov_type!r}. Fit with 'exact-small'."
         )
     if experiment.options.missing == "drop-block" and experiment.losses.n_broken:
-        raise DesignError(
+        raise OptionDesignError(
             "The bounds need the respondents of broken blocks. Fit with missing='drop'."
         )
     if experiment.covariate_names:
@@ -92,7 +91,7 @@ def _check_sample(everyone: Experiment, responded: Bools) -> None:
             "Blocks that lack an arm were dropped, and no row has a missing outcome, "
             f"so the lost units seem to have been taken out of the data. {remedy}."
         )
-    if np.ptp(counts / counts.sum(axis=0), axis=1).max() > 1e-12:
+    if not Cells(counts).has_equal_shares:
         warn(
             "No unit is lost, so the bounds are the estimate itself. The arms' shares "
             f"differ across blocks, as they do after dropna(). {remedy}, if any was "
@@ -147,10 +146,10 @@ def _bounds(
         ends.append((direction * size * value, estimate(scores)[1]))
     (lower, lower_se), (upper, upper_se) = ends
     form = everyone.variance_form(
-        cov_type if cov_type == "unordered" else None, small=True
+        "unordered" if cov_type == "unordered" else None, small=True
     )
     df = everyone.estimators[sample].working_model(True).df(contrast, form)
-    reach = _imbens_manski(upper - lower, max(lower_se, upper_se), alpha, df)
+    critical = _imbens_manski(upper - lower, max(lower_se, upper_se), alpha, df)
     gap, gap_error = estimate(responded / size)
     pvalue = 1.0
     if abs(gap) > 1e-12:
@@ -158,7 +157,7 @@ def _bounds(
         pvalue = float(two_sided_pvalues(statistic, df))
     return [
         *(lower, upper, lower_se, upper_se),
-        *(lower - reach * lower_se, upper + reach * upper_se),
+        *(lower - critical * lower_se, upper + critical * upper_se),
         *(round(1 - min(rates) / max(rates), 12), gap, pvalue),
     ]
 
@@ -169,7 +168,13 @@ def _upper_bound(
     """Trim the lowest outcomes of the rows with positive shares, down to `rate`.
 
     Returns their mean less that of the other side, and rows whose contrast has its
-    error. Ties at the cut count in part, since they add nothing above it.
+    error. With R the response, s0 the `rate`, c the cut and G0 the other side's mean,
+    the trimmed mean is mu = c + mean(R (y - c)+) / s0, and the rows are
+
+        R (y - c)+ / s0  on the trimmed side,    R (mu - c + y - G0) / s0  on the other
+
+    The bound is Lee's, and this error is our own linearization of it. Ties at the cut
+    count in part, since they add nothing above it.
     """
     trimmed, other = responded & (signed > 0), responded & (signed < 0)
     total = signed[trimmed].sum()

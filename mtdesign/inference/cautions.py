@@ -1,4 +1,8 @@
-"""What a user must be told about a model and its fit before trusting the numbers."""
+"""What a user must be told about a model and its fit before trusting the numbers.
+
+`model_cautions` is about the data and the estimator, and `fit_cautions` about one
+procedure's errors. `diagnose_variance` checks that a published formula suits the data.
+"""
 
 from dataclasses import dataclass
 
@@ -35,8 +39,6 @@ from mtdesign.inference.weight_checks import (
     suit_strata_better,
 )
 
-# Checks that a published variance formula suits these data.
-
 # How unlikely the neighbours' gaps must be, and how far a standard error must be off.
 _WIDE_PVALUE, _WIDE_RATIO = 0.02, 1.2
 _NARROW_PVALUE, _NARROW_RATIO = 0.005, 1.06
@@ -52,119 +54,6 @@ _OPPOSED_ARMS = (
     "the arms of a block move against each other, as when each pair has one member of "
     "each subgroup"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class VarianceDiagnostic:
-    """The terms whose standard errors are off, which way, and what to tell the user."""
-
-    terms: Bools
-    verdict: str
-    message: str
-
-
-def diagnose_variance(
-    specification: Specification, cov_type: str
-) -> VarianceDiagnostic | None:
-    means = specification.estimate(cov_type).means
-    if not isinstance(means, ScoredMeans) or means.form.small:
-        return None
-    if means.form.within == "strata":
-        cause = _why_strata_understate(
-            means, specification.analysis.experiment.unit_noun
-        )
-        return (
-            _compare_errors(specification, cov_type, "exact-small", OVER_REJECTS, cause)
-            if cause
-            else None
-        )
-    if means.form.within == "contrast":
-        return None
-    upper, lower = _gap_pvalues(means)
-    found = None
-    if lower < _NARROW_PVALUE:
-        found = _compare_errors(
-            specification, cov_type, "exact-contrast", OVER_REJECTS, _OPPOSED_ARMS
-        )
-    if found is None and upper < _WIDE_PVALUE:
-        found = _compare_errors(
-            specification, cov_type, "exact-contrast", CONSERVATIVE, _UNLIKE_NEIGHBOURS
-        )
-    return found
-
-
-def _why_strata_understate(means: ScoredMeans, noun: str) -> str | None:
-    """Say why the stratified paper's variance may be too small here, if it may."""
-    for estimator in means.estimators:
-        if (
-            isinstance(estimator, SaturatedAdjustment)
-            and not estimator.counts_slope_noise
-            and estimator.noise_over_plain > _NOTABLE_NOISE
-        ):
-            return "the published formula ignores the noise of the cells' slopes"
-    layouts = [estimator.cells for estimator in means.estimators]
-    if any(c.counts.min() <= _SMALL_CELL and c.n_blocks > 1 for c in layouts):
-        return (
-            f"the published formula understates the variance of cells with few {noun}s"
-        )
-    return None
-
-
-def _gap_pvalues(means: ScoredMeans) -> tuple[float, float]:
-    """Test, in both tails, that the neighbours' gaps are uncorrelated across arms.
-
-    Then the mean square of their average over k arms, times k, and their variance
-    across the arms have a ratio near F(m, m (k - 1)), for m pairs of neighbours.
-    """
-    cells, upper, lower = means.cells, [1.0], [1.0]
-    if cells.neighbours is None:
-        return 1.0, 1.0
-    for found, estimator in zip(means.scores, means.estimators, strict=True):
-        gaps = cells.neighbours.gaps(cells.cell_means(found.scores[0]))
-        common = gaps.sum(axis=0)
-        n_links = (
-            len(common) if estimator.has_equal_weights else int(gaps.any(axis=0).sum())
-        )
-        shared, total = common @ common / cells.n_arms, np.vdot(gaps, gaps)
-        if total > 0:
-            df = n_links, n_links * (cells.n_arms - 1)
-            ratio = shared * (cells.n_arms - 1) / max(total - shared, 1e-16 * total)
-            lower.append(special.fdtr(*df, ratio))
-            # With more arms the test can see gaps too slight to widen an error.
-            upper.append(special.fdtrc(*df, ratio / (1 + 0.1 * (cells.n_arms - 2))))
-    return min(upper) * len(means.scores), min(lower) * len(means.scores)
-
-
-def _compare_errors(
-    specification: Specification,
-    cov_type: str,
-    benchmark: str,
-    verdict: str,
-    cause: str,
-) -> VarianceDiagnostic | None:
-    """Report the terms whose errors are far enough from those of a sound procedure."""
-    estimate, sound = (
-        specification.estimate(cov_type),
-        specification.estimate(benchmark).errors,
-    )
-    is_wide = verdict == CONSERVATIVE
-    excess: Floats = (
-        estimate.errors - _WIDE_RATIO * sound
-        if is_wide
-        else sound - _NARROW_RATIO * estimate.errors
-    )
-    if not (excess > 0).any():
-        return None
-    worst = int(excess.argmax())
-    better = specification.estimate("exact-small").errors[worst]
-    message = (
-        f"The {cov_type!r} standard error of {show(estimate.names[worst])}, "
-        f"{estimate.errors[worst]:.4g}, is too {'wide' if is_wide else 'narrow'}: "
-        f"{cause}. fit('exact-small') gives {better:.4g}, and holds here."
-    )
-    if is_wide and specification.analysis.cells.block_order is None:
-        message += " If you know what the blocks were matched on, pass match_on= too."
-    return VarianceDiagnostic(excess > 0, verdict, message)
 
 
 # A block's share of a slope's leverage, how often normal data would give one as large,
@@ -370,7 +259,7 @@ def _unused_covariates(
     names, selection = sample.experiment.covariate_names, estimator.selection
     constant = list(selection.block_constant)
     if sample.members is not None:
-        # That a subgroup's own column does not vary inside it is no news.
+        # The column that defines a subgroup is constant in it, and needs no warning.
         inside = sample.experiment.covariates[:, sample.members]
         constant = [column for column in constant if np.ptp(inside[column])]
     unused = set(range(len(names))) - {*selection.used, *selection.block_constant}
@@ -405,10 +294,8 @@ def _leverage_cautions(
     by_block = cells.cell_sums(regressors**2).sum(axis=-2)
     for column, shares in zip(estimator.selection.used, by_block, strict=True):
         block = int(shares.argmax())
-        share, df = (
-            min(shares[block], 1),
-            cells.each_block(cells.block_sizes - 1)[block],
-        )
+        share = min(shares[block], 1)
+        df = cells.each_block(cells.block_sizes - 1)[block]
         rest = max(estimator.selection.within_df - df, 1)
         chance = n_blocks * special.betainc(rest / 2, df / 2, 1 - share)
         if share <= _NOTABLE_LEVERAGE or chance > _LEVERAGE_BY_CHANCE:
@@ -462,9 +349,123 @@ def _slope_cautions(analysis: Analysis, estimator: Estimator, where: str) -> lis
 
 
 def uncorrected_slope_share(estimator: Estimator) -> float:
-    """Return the share of degrees of freedom that slopes take, unknown to `exact`."""
+    """Return the share of degrees of freedom in slopes that `exact` ignores."""
     n_slopes = len(estimator.selection.used)
     if isinstance(estimator, SaturatedAdjustment):
         n_sets = 0 if estimator.counts_slope_noise else estimator.slope_df[1].sum()
         n_slopes *= int(n_sets)
     return n_slopes / max(estimator.selection.within_df, 1)
+
+
+# Checks that a published variance formula suits these data.
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceDiagnostic:
+    """The terms whose standard errors are off, which way, and what to tell the user."""
+
+    terms: Bools
+    verdict: str
+    message: str
+
+
+def diagnose_variance(
+    specification: Specification, cov_type: str
+) -> VarianceDiagnostic | None:
+    means = specification.estimate(cov_type).means
+    if not isinstance(means, ScoredMeans) or means.form.small:
+        return None
+    if means.form.within == "strata":
+        cause = _why_strata_understate(
+            means, specification.analysis.experiment.unit_noun
+        )
+        return (
+            _compare_errors(specification, cov_type, "exact-small", OVER_REJECTS, cause)
+            if cause
+            else None
+        )
+    if means.form.within == "contrast":
+        return None
+    upper, lower = _gap_pvalues(means)
+    found = None
+    if lower < _NARROW_PVALUE:
+        found = _compare_errors(
+            specification, cov_type, "exact-contrast", OVER_REJECTS, _OPPOSED_ARMS
+        )
+    if found is None and upper < _WIDE_PVALUE:
+        found = _compare_errors(
+            specification, cov_type, "exact-contrast", CONSERVATIVE, _UNLIKE_NEIGHBOURS
+        )
+    return found
+
+
+def _why_strata_understate(means: ScoredMeans, noun: str) -> str | None:
+    """Say why the stratified paper's variance may be too small here, if it may."""
+    for estimator in means.estimators:
+        if (
+            isinstance(estimator, SaturatedAdjustment)
+            and not estimator.counts_slope_noise
+            and estimator.noise_over_plain > _NOTABLE_NOISE
+        ):
+            return "the published formula ignores the noise of the cells' slopes"
+    layouts = [estimator.cells for estimator in means.estimators]
+    if any(c.counts.min() <= _SMALL_CELL and c.n_blocks > 1 for c in layouts):
+        return (
+            f"the published formula understates the variance of cells with few {noun}s"
+        )
+    return None
+
+
+def _gap_pvalues(means: ScoredMeans) -> tuple[float, float]:
+    """Test, in both tails, that the neighbours' gaps are uncorrelated across arms.
+
+    Then the mean square of their average over k arms, times k, and their variance
+    across the arms have a ratio near F(m, m (k - 1)), for m pairs of neighbours.
+    """
+    cells, upper, lower = means.cells, [1.0], [1.0]
+    if cells.neighbours is None:
+        return 1.0, 1.0
+    for found, estimator in zip(means.scores, means.estimators, strict=True):
+        gaps = cells.neighbours.gaps(cells.cell_means(found.scores[0]))
+        common = gaps.sum(axis=0)
+        n_links = (
+            len(common) if estimator.has_equal_weights else int(gaps.any(axis=0).sum())
+        )
+        shared, total = common @ common / cells.n_arms, np.vdot(gaps, gaps)
+        if total > 0:
+            df = n_links, n_links * (cells.n_arms - 1)
+            ratio = shared * (cells.n_arms - 1) / max(total - shared, 1e-16 * total)
+            lower.append(special.fdtr(*df, ratio))
+            # With more arms the test can see gaps too slight to widen an error.
+            upper.append(special.fdtrc(*df, ratio / (1 + 0.1 * (cells.n_arms - 2))))
+    return min(upper) * len(means.scores), min(lower) * len(means.scores)
+
+
+def _compare_errors(
+    specification: Specification,
+    cov_type: str,
+    benchmark: str,
+    verdict: str,
+    cause: str,
+) -> VarianceDiagnostic | None:
+    """Report the terms whose errors are far enough from those of a sound procedure."""
+    estimate = specification.estimate(cov_type)
+    sound = specification.estimate(benchmark).errors
+    is_wide = verdict == CONSERVATIVE
+    excess: Floats = (
+        estimate.errors - _WIDE_RATIO * sound
+        if is_wide
+        else sound - _NARROW_RATIO * estimate.errors
+    )
+    if not (excess > 0).any():
+        return None
+    worst = int(excess.argmax())
+    better = specification.estimate("exact-small").errors[worst]
+    message = (
+        f"The {cov_type!r} standard error of {show(estimate.names[worst])}, "
+        f"{estimate.errors[worst]:.4g}, is too {'wide' if is_wide else 'narrow'}: "
+        f"{cause}. fit('exact-small') gives {better:.4g}, and holds here."
+    )
+    if is_wide and specification.analysis.cells.block_order is None:
+        message += " If you know what the blocks were matched on, pass match_on= too."
+    return VarianceDiagnostic(excess > 0, verdict, message)

@@ -12,7 +12,7 @@ from mtdesign._messages import arm_text, first_few, show
 from mtdesign._typing import Floats
 from mtdesign.data.arms import Arms
 from mtdesign.data.tables.labels import find_level
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, OptionError
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,32 +48,32 @@ def read_contrasts(arms: Arms, given: Any) -> Contrasts:
     rows = [_weights(arms, value) for value in given]
     names = tuple(_describe(arms, row) for row in rows)
     if len(set(names)) < len(names):
-        raise FormulaError("The same contrast is given twice. Remove one.")
+        raise OptionError("The same contrast is given twice. Remove one.")
     return Contrasts(names, np.array(rows))
 
 
 def _weights(arms: Arms, given: Any) -> Floats:
     weights = np.zeros(len(arms))
-    places: Any = slice(None)
+    places: slice | list[int] = slice(None)
     if isinstance(given, Mapping | pd.Series):
         places = [arms.position(label) for label, _ in given.items()]
         given = [weight for _, weight in given.items()]
     try:
         weights[places] = np.asarray(given, dtype=float).reshape(weights[places].shape)
     except (TypeError, ValueError):
-        raise FormulaError(
+        raise OptionError(
             "A contrast maps arms to numbers, as in {'cash': 1, 'none': -1}, or lists "
             f"one number for each of {first_few(arms.labels, 8)}."
         ) from None
     if not (np.isfinite(weights).all() and weights.any()):
-        raise FormulaError("A contrast needs finite weights, not all of them zero.")
+        raise OptionError("A contrast needs finite weights, not all of them zero.")
     return weights
 
 
 def _describe(arms: Arms, weights: Floats) -> str:
     """Write weights as "arm[cash] - arm[none]"."""
     text = ""
-    for place in sorted(np.flatnonzero(weights), key=lambda i: weights[i] < 0):
+    for place in sorted(np.flatnonzero(weights).tolist(), key=lambda i: weights[i] < 0):
         label, size = arms.labels[place], abs(weights[place])
         arm = f"{'arm' if arms.factors else arms.name}[{arm_text(label)}]"
         text += (" + " if weights[place] > 0 else " - ") + arm
@@ -95,7 +95,7 @@ def conditional_contrasts(
     names = [given] if isinstance(given, str) else given or set(factors) - {factor}
     fixed = sorted({find_level(name, factors, "a factor") for name in names})
     if own in fixed:
-        raise FormulaError(f"given= must name factors other than {show(factor)}.")
+        raise OptionError(f"given= must name factors other than {show(factor)}.")
     signs = arms.signs()
     labels, rows = [], []
     for levels in product((-1, 1), repeat=len(fixed)):

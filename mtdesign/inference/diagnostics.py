@@ -1,4 +1,7 @@
-"""How far a fit rests on its procedure, or on single blocks or events."""
+"""How far a fit rests on its procedure, or on single blocks or events.
+
+`comparison` sets procedures side by side. `leave_one_out` refits without each block.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +14,7 @@ from mtdesign._messages import count, show, warn
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats
 from mtdesign.data.samples import Weighting, check_enough_data
-from mtdesign.errors import DesignError, FormulaError, MtdesignError
+from mtdesign.errors import DesignError, MtdesignError, OptionError
 from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.cells import safe_divide
 from mtdesign.inference import procedures
@@ -20,10 +23,12 @@ from mtdesign.inference.cautions import diagnose_variance
 from mtdesign.inference.hypotheses import critical_value, studentize, two_sided_pvalues
 from mtdesign.inference.specification import Specification
 
-# Procedures side by side.
-
 NOT_IDENTIFIED = "not identified"
 _COLUMNS = ["coef", "std_err", "se_ratio", "pvalue", "ci_lower", "ci_upper"]
+# Each block costs a refit, so beyond this many only the heaviest are left out in turn.
+MAX_REFITS = 2000
+_NOTABLE_SHARE, _NOTABLE_PVALUE = 0.2, 0.01
+_FEW_EVENTS, _FEW_RARE_EVENTS, _RARE = 5, 10, 0.2
 
 
 def errors_and_verdicts(
@@ -64,7 +69,7 @@ def comparison(
         not isinstance(methods, list | tuple | pd.Index | np.ndarray)
         or len(methods) == 0
     ):
-        raise FormulaError("methods lists values of cov_type, as in ['exact', 'HC1'].")
+        raise OptionError("methods lists values of cov_type, as in ['exact', 'HC1'].")
     methods = list(
         dict.fromkeys(procedures.find(m, analysis.is_stratified).name for m in methods)
     )
@@ -88,25 +93,17 @@ def comparison(
         )
     index = pd.MultiIndex(
         levels=[exact.names, methods],
-        codes=np.indices(verdicts.shape).reshape(2, -1),
+        codes=np.indices(verdicts.shape).reshape(2, -1).tolist(),
         names=["term", "method"],
     )
     table = pd.DataFrame(values.reshape(len(index), -1), index, _COLUMNS)
     return table.assign(validity=verdicts.ravel())
 
 
-# How far a fit rests on single blocks, clusters or events.
-
-# Each block costs a refit, so beyond this many only the heaviest are left out in turn.
-MAX_REFITS = 2000
-_NOTABLE_SHARE, _NOTABLE_PVALUE = 0.2, 0.01
-_FEW_EVENTS, _FEW_RARE_EVENTS, _RARE = 5, 10, 0.2
-
-
 def _squared_errors(specification: Specification) -> tuple[Floats, Floats]:
     """Split each term's squared error into (terms, blocks) and (terms, units).
 
-    A thin matched block is one piece; elsewhere each unit is.
+    A matched block that has a singleton arm is one piece; elsewhere each unit is.
     """
     estimate = specification.estimate("exact")
     assert isinstance(estimate.means, ScoredMeans)
@@ -182,10 +179,8 @@ def concentration_note(specification: Specification) -> str | None:
     For n independent normal pieces a share is Beta(1/2, (n - 1)/2), as in Cochran's
     test.
     """
-    estimate, experiment = (
-        specification.estimate("exact"),
-        specification.analysis.experiment,
-    )
+    estimate = specification.estimate("exact")
+    experiment = specification.analysis.experiment
     pieces = _squared_errors(specification)
     totals = sum(part.sum(axis=1) for part in pieces)
     largest = np.array([part.max(axis=1, initial=0) for part in pieces])

@@ -1,4 +1,9 @@
-"""The estimands: each kind of effect is one class that gives values and scores."""
+"""The estimands: each kind of effect is one class that gives values and scores.
+
+All that the rest of the package knows of an estimand is declared on `Estimand`, and no
+other module asks which one it holds. Below, G is the vector of arm means and nu a
+contrast's weights on them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,22 +14,35 @@ import numpy as np
 
 from mtdesign._messages import check_probability, first_few, show
 from mtdesign._typing import Floats, Ints
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import (
+    DataDesignError,
+    DataError,
+    DesignError,
+    OptionDesignError,
+    OptionError,
+)
 from mtdesign.estimation.arm_means import ArmMeans, ScoredMeans
 from mtdesign.estimation.cells import sums_to_zero
+from mtdesign.estimation.redraws import unit_effect
 from mtdesign.estimation.weighted_cdf import Distribution
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
-from mtdesign.inference.procedures import Procedure
+from mtdesign.inference.procedures import PROCEDURES, Procedure
 
-# What every estimand gives: values, and the scores that carry their error.
+# Staiger and Stock's (1997) rule of thumb for the first-stage F statistic.
+WEAK_FIRST_STAGE = 10
+# Under this many standard errors from zero, a base leaves the ratio poorly known.
+_CLEARLY_POSITIVE = 5
+_SECOND_LESS_FIRST = np.array([[-1.0, 1.0]])
 
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
     """Named values whose errors are those of `loadings` times the arm `means`.
 
-    Values that are shares of a base also have `on_base`: its loadings, over its value.
+    `loadings` is (samples, terms, arms): each value's gradient in its sample's means.
+    Values that are shares of a base also have `on_base`, which is the base's loadings
+    over its value, and gives them Fieller's tests.
     """
 
     names: tuple[str, ...]
@@ -36,12 +54,48 @@ class Linearized:
 
 @dataclass(frozen=True)
 class Estimand(ABC):
-    """A kind of effect. Its `scale` says in words what the numbers are."""
+    """A kind of effect.
+
+    A subclass gives `scale`, `label` and `linearize`. Subgroups, adjustment, tests,
+    tables and plots then follow, and they test each value against zero. The defaults
+    refuse whatever needs more than a gradient to be right.
+
+    Attributes
+    ----------
+    scale
+        What the numbers are, in words that can follow "a".
+    label
+        Their short name, for the axis of a plot.
+    summary_note, table_note
+        A sentence for a fit's summary, and a clause for the scale in a family's table.
+    uses_t
+        Whether intervals use Student's t under every design-based procedure.
+    has_naive_errors
+        Whether the usual regressions give standard errors for it.
+    has_outcome_units
+        Whether it is in the outcome's units, so that it can be standardized.
+    is_mean_difference
+        Whether it is nu'G itself. Only that can be turned into another estimand, be
+        bounded, or be pooled with a regression's coefficient.
+    is_zero_with_difference
+        Whether it is zero exactly when nu'G is, so that redraws can test for no effect.
+    has_randomization_test
+        Whether redraws can test any value of it, by `unit_shift` and `joint_shift`.
+    is_about_means
+        Whether warnings about means, as of a skewed outcome, apply to it.
+    """
 
     scale: ClassVar[str]
-    # Whether intervals use Student's t under every design-based procedure.
+    label: ClassVar[str]
+    summary_note: ClassVar[str] = ""
+    table_note: ClassVar[str] = ""
     uses_t: ClassVar[bool] = False
-    has_naive_errors: ClassVar[bool] = True
+    has_naive_errors: ClassVar[bool] = False
+    has_outcome_units: ClassVar[bool] = False
+    is_mean_difference: ClassVar[bool] = False
+    is_zero_with_difference: ClassVar[bool] = False
+    has_randomization_test: ClassVar[bool] = False
+    is_about_means: ClassVar[bool] = True
 
     @abstractmethod
     def linearize(
@@ -55,15 +109,60 @@ class Estimand(ABC):
         """Say what makes these effects unreliable, if anything."""
         return []
 
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        """The quantiles at each of which all the terms are repeated, if any."""
+        return ()
 
-# Weighted sums of the arm means: the average effect of assignment.
+    def baseline_weights(self, analysis: Analysis, contrasts: Contrasts) -> Floats:
+        """Return the (terms, arms) weights of the mean that a table prints beside each.
+
+        By default that is the reference arm's mean.
+        """
+        arms = analysis.experiment.arms
+        return np.eye(len(arms))[[arms.reference] * len(contrasts.names)]
+
+    def baseline_means(
+        self, analysis: Analysis, procedure: Procedure, found: Linearized
+    ) -> ArmMeans:
+        """Return the arm means on which those weights act."""
+        return procedure.solve(analysis, None)
+
+    def unit_shift(
+        self, analysis: Analysis, contrasts: Contrasts, sample: int, row: int
+    ) -> tuple[Floats, Floats]:
+        """Return the contrast that tests a term, and the totals that a unit of it adds.
+
+        Only an estimand that `has_randomization_test` needs this.
+        """
+        raise NotImplementedError
+
+    def joint_shift(
+        self, analysis: Analysis, contrasts: Contrasts, sample: int, null: Floats
+    ) -> Floats:
+        """Return the totals that the effects in `null` add together.
+
+        Only an estimand that `has_randomization_test` needs this.
+        """
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Differences(Estimand):
-    """Contrasts of the arm means, in the outcome's units."""
+    """Contrasts of the arm means: the average effect of assignment.
+
+        Delta = nu'G,    with the covariance nu' Cov(G) nu
+
+    These are Delta_nu and V_nu / n in section 3.1 of Bai, Liu and Tabord-Meehan (2024).
+    """
 
     scale = "difference in means"
+    label = "Effect"
+    has_naive_errors = True
+    has_outcome_units = True
+    is_mean_difference = True
+    is_zero_with_difference = True
+    has_randomization_test = True
 
     def linearize(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
@@ -73,72 +172,86 @@ class Differences(Estimand):
         names = analysis.term_names(contrasts.names)
         return Linearized(names, means.combine(loadings), means, loadings)
 
+    def unit_shift(
+        self, analysis: Analysis, contrasts: Contrasts, sample: int, row: int
+    ) -> tuple[Floats, Floats]:
+        contrast = contrasts.weights[row]
+        return contrast, analysis.arm_totals(sample, unit_effect(contrast))
 
-# Effects as a share of the mean that they are measured from: percent lift.
-
-# Under this many standard errors from zero, a base leaves the ratio poorly known.
-_CLEARLY_POSITIVE = 5
-
-
-def base_loadings(analysis: Analysis, contrasts: Contrasts) -> Floats:
-    """Return the weights of each contrast's base: the arms that it subtracts."""
-    if not sums_to_zero(contrasts.weights).all():
-        raise DesignError(
-            "relative() compares arms, so each contrast's weights must sum to zero."
-        )
-    subtracted = np.maximum(-contrasts.weights, 0)
-    return analysis.in_each_sample(subtracted / subtracted.sum(axis=1, keepdims=True))
+    def joint_shift(
+        self, analysis: Analysis, contrasts: Contrasts, sample: int, null: Floats
+    ) -> Floats:
+        return analysis.arm_totals(sample, np.linalg.pinv(contrasts.weights) @ null)
 
 
 @dataclass(frozen=True)
 class Relative(Estimand):
-    """G_d / G_0 - 1. Its tests and intervals are Fieller's."""
+    """Each effect as a share of the mean that it is measured from: the percent lift.
+
+    With b the weights of the arms that nu subtracts, scaled to sum to one,
+
+        theta = nu'G / b'G,    with the gradient (nu - theta b) / b'G
+
+    so for one arm against the reference, theta is G_d / G_0 - 1. The gradient gives the
+    delta method's standard error, and tests and intervals are Fieller's (1954).
+    Applying these to the design's covariance is our own construction.
+    """
 
     scale = "relative effect, as a share of the reference mean"
+    label = "Relative effect"
+    summary_note = (
+        "Tests and intervals are Fieller's, so each statistic is that of the "
+        "difference, and is not the effect over its standard error."
+    )
+    table_note = ", with the p-value of the difference"
+    has_naive_errors = True
+    is_zero_with_difference = True
+
+    def baseline_weights(self, analysis: Analysis, contrasts: Contrasts) -> Floats:
+        """Return each contrast's b."""
+        if not sums_to_zero(contrasts.weights).all():
+            raise DesignError(
+                "relative() compares arms, so each contrast's weights must sum to zero."
+            )
+        subtracted = np.maximum(-contrasts.weights, 0)
+        return subtracted / subtracted.sum(axis=1, keepdims=True)
 
     def linearize(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
     ) -> Linearized:
-        means, names = (
-            procedure.solve(analysis, None),
-            analysis.term_names(contrasts.names),
-        )
-        on_base = base_loadings(analysis, contrasts)
+        means = procedure.solve(analysis, None)
+        names = analysis.term_names(contrasts.names)
+        on_base = analysis.in_each_sample(self.baseline_weights(analysis, contrasts))
         on_effect = analysis.in_each_sample(contrasts.weights)
         base = means.combine(on_base)
         if (base <= analysis.noise).any():
             terms = first_few(np.array(names)[base <= analysis.noise])
-            raise DesignError(
+            raise DataDesignError(
                 f"The reference mean of {terms} is not positive, as when that arm has "
                 "no events, so a relative effect has no meaning. Report the difference."
             )
         values = means.combine(on_effect) / base
-        shape = (*on_base.shape[:2], 1)
-        loadings: Floats = (on_effect - values.reshape(shape) * on_base) / base.reshape(
-            shape
-        )
+        theta, divisor = (v.reshape(len(on_base), -1, 1) for v in (values, base))
+        loadings: Floats = (on_effect - theta * on_base) / divisor
         if not means.identifies(on_base).all():
-            loadings = on_base  # Block effects are silent on levels, and are refused.
-        return Linearized(
-            names, values, means, loadings, on_base=on_base / base.reshape(shape)
-        )
+            # Block effects identify no level, so these loadings get the fit refused.
+            loadings = on_base
+        return Linearized(names, values, means, loadings, on_base=on_base / divisor)
 
     def cautions(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
     ) -> list[str]:
-        means, on_base = (
-            procedure.solve(analysis, None),
-            base_loadings(analysis, contrasts),
-        )
+        means = procedure.solve(analysis, None)
+        on_base = analysis.in_each_sample(self.baseline_weights(analysis, contrasts))
         names, cautions = np.array(analysis.term_names(contrasts.names)), []
         errors = np.sqrt(np.diag(means.covariance(on_base)))
         unclear = means.combine(on_base) < _CLEARLY_POSITIVE * errors
         if unclear.any():
             cautions.append(
                 f"The reference mean of {first_few(names[unclear])} is within "
-                f"{_CLEARLY_POSITIVE} standard errors of zero, so it is not clearly positive. "
-                "The relative effect is unreliable, and its interval is lopsided or "
-                "unbounded. Report the difference."
+                f"{_CLEARLY_POSITIVE} standard errors of zero, so it is not clearly "
+                "positive. The relative effect is unreliable, and its interval is "
+                "lopsided or unbounded. Report the difference."
             )
         # The arms that a term compares with its base, in each sample.
         any_events = np.bincount(
@@ -155,60 +268,34 @@ class Relative(Estimand):
         return cautions
 
 
-# The effect of take-up on compliers: a ratio of two effects of assignment.
-
-# Staiger and Stock's (1997) rule of thumb for the first-stage F statistic.
-WEAK_FIRST_STAGE = 10
-_SECOND_LESS_FIRST = np.array([[-1.0, 1.0]])
-
-
-def first_stages(analysis: Analysis, procedure: Procedure) -> Floats:
-    """Return each sample's take-up in the second arm less that in the first."""
-    stage = analysis.first_stage
-    effects = procedure.solve(stage, None).combine(
-        stage.in_each_sample(_SECOND_LESS_FIRST)
-    )
-    if (abs(effects) <= stage.noise).any():
-        raise DesignError(
-            f"Assignment does not move {stage.experiment.outcome_name!r}"
-            f"{' in some subgroup' if analysis.subgroups else ''}: the first stage is "
-            "zero, so there are no compliers. Check the column, and that it is not "
-            "also a covariate; or drop takeup=."
-        )
-    return effects
-
-
-def multiples(contrasts: Contrasts, first: Floats) -> Floats:
-    """Return each term as a multiple of the effect of take-up, as (samples, terms).
-
-    The model's own term is that effect. A stated contrast compares the compliers' means
-    under each arm, so it is that effect if it favours the arm with more take-up.
-    """
-    if not sums_to_zero(contrasts.weights).all():
-        raise DesignError(
-            f"With takeup=, the weights of {first_few(contrasts.names)} must sum to "
-            "zero: the compliers' levels are not estimated."
-        )
-    if not contrasts.is_stated:
-        return np.ones((len(first), 1))
-    return np.outer(np.sign(first), contrasts.weights[:, 1])
-
-
 @dataclass(frozen=True)
 class Compliers(Estimand):
-    """Its scores are those of the outcome less the effect times take-up."""
+    """The effect of take-up on compliers: a ratio of two effects of assignment.
+
+    With ITT the second arm's mean less the first's, Wald's estimate is
+
+        theta = ITT(y) / ITT(take-up)
+
+    By the delta method its error is that of ITT(y - theta take-up), over ITT(take-up).
+    Applying the design's covariance to that outcome is our own construction.
+    """
 
     scale = "effect of take-up on compliers"
+    label = "Effect"
+    has_naive_errors = True
+    has_outcome_units = True
+    is_zero_with_difference = True
+    has_randomization_test = True
 
     def linearize(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
     ) -> Linearized:
-        first = first_stages(analysis, procedure)
+        first = _first_stages(analysis, procedure)
         difference = analysis.in_each_sample(_SECOND_LESS_FIRST)
         effects = procedure.solve(analysis, None).combine(difference) / first
         takeup = analysis.first_stage.outcome
         net = analysis.outcome - effects[analysis.row_samples] * takeup
-        scales = multiples(contrasts, first)
+        scales = _multiples(contrasts, first)
         return Linearized(
             analysis.term_names(contrasts.names),
             (scales * effects[:, None]).ravel(),
@@ -233,27 +320,97 @@ class Compliers(Estimand):
             "from randomization_test() does not need a strong first stage."
         ]
 
+    def unit_shift(
+        self, analysis: Analysis, contrasts: Contrasts, sample: int, row: int
+    ) -> tuple[Floats, Floats]:
+        """Give Anderson and Rubin's test that y - theta take-up is unaffected."""
+        contrast = contrasts.weights[row]
+        first = _first_stages(analysis, PROCEDURES["exact"])
+        multiple = _multiples(contrasts, first)[sample, row]
+        takeup = analysis.totals(sample, analysis.first_stage.outcome)
+        # Orient the contrast so that a larger effect gives a larger statistic.
+        sign = np.sign(first[sample] * contrast[1] * multiple)
+        return contrast * sign, takeup / multiple
 
-# Contrasts of the arms' quantiles.
+    def joint_shift(
+        self, analysis: Analysis, contrasts: Contrasts, sample: int, null: Floats
+    ) -> Floats:
+        return null[0] * self.unit_shift(analysis, contrasts, sample, 0)[1]
+
+
+def _first_stages(analysis: Analysis, procedure: Procedure) -> Floats:
+    """Return each sample's take-up in the second arm less that in the first."""
+    stage = analysis.first_stage
+    effects = procedure.solve(stage, None).combine(
+        stage.in_each_sample(_SECOND_LESS_FIRST)
+    )
+    if (abs(effects) <= stage.noise).any():
+        raise DataDesignError(
+            f"Assignment does not move {stage.experiment.outcome_name!r}"
+            f"{' in some subgroup' if analysis.subgroups else ''}: the first stage is "
+            "zero, so there are no compliers. Check the column, and that it is not "
+            "also a covariate; or drop takeup=."
+        )
+    return effects
+
+
+def _multiples(contrasts: Contrasts, first: Floats) -> Floats:
+    """Return each term as a multiple of the effect of take-up, as (samples, terms).
+
+    The model's own term is that effect. A stated contrast compares the compliers' means
+    under each arm, so it is that effect if it favours the arm with more take-up.
+    """
+    if not sums_to_zero(contrasts.weights).all():
+        raise DesignError(
+            f"With takeup=, the weights of {first_few(contrasts.names)} must sum to "
+            "zero: the compliers' levels are not estimated."
+        )
+    if not contrasts.is_stated:
+        return np.ones((len(first), 1))
+    return np.outer(np.sign(first), contrasts.weights[:, 1])
 
 
 def read_levels(given: Any) -> tuple[float, ...]:
+    """Read one quantile or a list of them, as the user gave it."""
     levels = list(given) if np.ndim(given) == 1 else [given]
     for level in levels:
         check_probability("Each quantile", level)
     if not levels or len(set(levels)) < len(levels):
-        raise FormulaError("List some quantiles, each once, as in [0.25, 0.5, 0.75].")
+        raise OptionError("List some quantiles, each once, as in [0.25, 0.5, 0.75].")
     return tuple(map(float, levels))
 
 
 @dataclass(frozen=True)
 class Quantiles(Estimand):
-    """Each row stands in with its arm's quantile plus its score, whose mean is zero."""
+    """Contrasts of the arms' quantiles, at each of some `levels` p.
+
+    In an arm whose weighted distribution is F, with the quantile q = F^-1(p), each row
+    gets the stand-in outcome
+
+        q + (F(q) - 1{y <= q}) (F^-1(p + r) - F^-1(p - r)) / (2 r)
+
+    Its mean is q, and it has q's sampling error. The last factor estimates the slope of
+    F^-1 as Woodruff (1952) does, with r equal to 1.96 standard errors of F(q). Applying
+    the design's covariance to these outcomes is our own construction.
+    """
 
     levels: tuple[float, ...]
     scale = "difference in quantiles"
+    label = "Effect"
+    table_note = ", beside the control's quantile"
     uses_t = True
-    has_naive_errors = False
+    has_outcome_units = True
+    is_about_means = False
+
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        return self.levels
+
+    def baseline_means(
+        self, analysis: Analysis, procedure: Procedure, found: Linearized
+    ) -> ArmMeans:
+        """Return the arms' quantiles, which are the stand-in outcomes' means."""
+        return found.means
 
     def linearize(
         self, analysis: Analysis, contrasts: Contrasts, procedure: Procedure
@@ -264,16 +421,16 @@ class Quantiles(Estimand):
                 "A ratio of totals has no quantiles. Use I(a / b) as the outcome."
             )
         if analysis.has_fixed_effects or not analysis.estimators[0].ignores_level:
-            raise DesignError(
+            raise OptionDesignError(
                 "Quantile effects need the default estimator: leave out "
                 "estimator='fixed-effects' and adjustment='totals'."
             )
         outcomes = np.zeros((len(self.levels), len(analysis.outcome)))
         for window in self._windows(analysis):
-            low, quantile, high = window.spread.quantiles(window.levels)
+            low, quantile, high = window.distribution.quantiles(window.levels)
             below = 1.0 * (analysis.outcome[window.rows] <= quantile)
             scores = analysis.row_probabilities[window.rows] @ below - below
-            slope = (high - low) / (2 * window.reach)
+            slope = (high - low) / (2 * window.half_width)
             outcomes[self.levels.index(window.level), window.rows] = (
                 quantile + slope * scores
             )
@@ -294,7 +451,7 @@ class Quantiles(Estimand):
             "share one value. The estimate moves in steps of over a standard error, "
             "so its interval is rough."
             for window in self._windows(analysis)
-            if window.tied > window.reach / 2
+            if window.tied > window.half_width / 2
         ][:1]
 
     def _windows(self, analysis: Analysis) -> Iterator["_Window"]:
@@ -304,14 +461,14 @@ class Quantiles(Estimand):
             rows = np.flatnonzero(
                 (analysis.row_arms == place) & (analysis.row_shares != 0)
             )
-            spread = Distribution(
+            distribution = Distribution(
                 analysis.outcome[rows], analysis.row_probabilities[rows]
             )
             sample, arm = divmod(place, len(labels))
             where = f"arm {show(labels[arm])}{analysis.where(sample)}"
             for level in self.levels:
-                reach = 1.96 * spread.share_error(level, unit[rows])
-                yield _Window(rows, spread, where, level, reach)
+                half_width = 1.96 * distribution.share_error(level, unit[rows])
+                yield _Window(rows, distribution, where, level, half_width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -319,27 +476,27 @@ class _Window:
     """Woodruff's window about one arm's quantile, over which its slope is taken."""
 
     rows: Ints
-    spread: Distribution
+    distribution: Distribution
     where: str
     level: float
-    reach: float
+    half_width: float
 
     @property
     def levels(self) -> list[float]:
-        return [self.level - self.reach, self.level, self.level + self.reach]
+        return [self.level - self.half_width, self.level, self.level + self.half_width]
 
     @property
     def tied(self) -> float:
-        return self.spread.largest_tie(*self.levels[::2])
+        return self.distribution.largest_tie(*self.levels[::2])
 
     def __post_init__(self) -> None:
-        if not self.reach < self.level < 1 - self.reach:
+        if not self.half_width < self.level < 1 - self.half_width:
             raise DesignError(
                 f"There are too few data in {self.where} for quantile {self.level:g}: "
                 "its interval would run past the last of them. Ask for one nearer to "
                 "0.5."
             )
-        if self.tied > self.reach:
+        if self.tied > self.half_width:
             raise DataError(
                 f"The outcome is too discrete for quantile {self.level:g}: "
                 f"{self.tied:.0%} of {self.where} share one value near it. Analyse the "

@@ -1,24 +1,33 @@
-"""Tests of linear restrictions on the effects, alone and jointly."""
+"""Tests of linear restrictions on the effects, alone and jointly.
 
-from collections.abc import Callable, Sequence
+`Restrictions` decides which joint test a hypothesis gets, and `JointBasis` lets that
+test allow for a covariance estimated from few blocks.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 import patsy
+from numpy.typing import ArrayLike
 from scipy import special
 from scipy.linalg import block_diag
 from statsmodels.stats.contrast import ContrastResults
 
 from mtdesign._messages import check_probability, count, first_few, warn
 from mtdesign._typing import Floats
-from mtdesign.errors import DesignError, FormulaError, InferenceWarning
+from mtdesign.errors import DesignError, FormulaError, InferenceWarning, OptionError
 from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.inference.cautions import ZERO_VARIANCE
 from mtdesign.inference.specification import Fieller, Specification
 
-# Critical values and tails of the normal and of Student's t.
+# Constraints in text or as a mapping, a matrix R, or (R, q), as patsy reads them.
+Hypothesis: TypeAlias = ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]
+
+# The chi-squared test warns where its true size at the 5% level is over this.
+_TOLERATED_SIZE = 0.075
 
 
 def critical_value(alpha: float, df: float | None) -> float:
@@ -41,7 +50,58 @@ def welch_df(first: Floats, second: Floats, first_df: float, second_df: float) -
     return float(by_term.min(initial=first_df + second_df))
 
 
-# Joint tests that allow for a covariance estimated from few blocks.
+def restrictions(names: list[str], hypothesis: Hypothesis) -> tuple[Floats, Floats]:
+    """Read a constraint string, a matrix or (R, q) as R and q."""
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
+        reason = getattr(error, "message", error)
+        raise FormulaError(
+            f"The hypothesis cannot be read: {reason}. Use the terms "
+            f"{first_few(names, 8)}, or a matrix with one column for each."
+        ) from None
+    if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+        raise OptionError("The hypothesis holds a missing or infinite number.")
+    return parsed.coefs, parsed.constants[:, 0]
+
+
+def studentize(estimates: Floats, errors: Floats) -> Floats:
+    """Divide by the standard errors, giving NaN where one is zero."""
+    return estimates / np.where(errors > 0, errors, np.nan)
+
+
+def _combined_errors(matrix: Floats, covariance: Floats) -> Floats:
+    """Return the standard errors of R times the effects; mere rounding gives 0."""
+    variances = np.einsum("ik,ik->i", matrix @ covariance, matrix)
+    largest = abs(matrix) @ np.sqrt(np.diag(covariance))
+    return np.sqrt(variances * (variances > 1e-14 * largest**2)) + 0.0
+
+
+def row_errors(
+    matrix: Floats, null: Floats, covariance_for: Callable[[Floats, Floats], Floats]
+) -> Floats:
+    """Return each restriction's standard error, under the covariance that tests it."""
+    rows = zip(matrix[:, None], null[:, None], strict=True)
+    errors = np.concatenate(
+        [_combined_errors(r, covariance_for(r, q)) for r, q in rows]
+    )
+    if not errors.all():
+        warn(ZERO_VARIANCE.format("a tested combination"), InferenceWarning)
+    return errors
+
+
+def t_tests(
+    effect: Floats, null: Floats, errors: Floats, df: float | None
+) -> ContrastResults:
+    statistic = studentize(effect - null, errors)
+    if df is not None:
+        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
+    return ContrastResults(
+        effect=effect, statistic=statistic, sd=errors, distribution="norm"
+    )
+
+
+# Joint tests.
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +218,9 @@ def joint_basis(specification: Specification, cov_type: str) -> JointBasis | Non
     form, cells = own.means.form, own.means.cells
     small = specification.estimate(small_sample_type(cov_type))
     estimators, zeros = own.means.estimators, 0 * small.values
-    parts = [small.under(zeros).loadings] + [small.on_base] * (
-        small.fieller is not None
-    )
+    parts = [small.under(zeros).loadings]
+    if small.on_base is not None:
+        parts.append(small.on_base)
     root = np.vstack([_root(estimators, loadings) for loadings in parts])
     basis = JointBasis(small.covariance, small.variance_df, root, fieller=small.fieller)
     if small is own:
@@ -178,64 +238,70 @@ def joint_basis(specification: Specification, cov_type: str) -> JointBasis | Non
     return replace(basis, arm_df=arm_df, shortfall=min(shortfall, 1))
 
 
-def _root(estimators: Sequence[Estimator], loadings: Any) -> Floats:
+def _root(estimators: Sequence[Estimator], loadings: Floats) -> Floats:
     pairs = zip(estimators, loadings, strict=True)
     return block_diag(*(rows * np.sqrt(e.arm_variances) for e, rows in pairs))
 
 
-# Tests of linear restrictions on a vector of effects.
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """A hypothesis to test jointly. `gaps` is `matrix` times the effects less the null.
+
+    The Wald statistic gaps' (matrix covariance matrix')^-1 gaps is T in section 3.1 of
+    Bai, Liu and Tabord-Meehan (2024), where `matrix` is Psi.
+    """
+
+    gaps: Floats
+    matrix: Floats
+    covariance: Floats
+    basis: JointBasis | None
+
+    def _statistic(self) -> float:
+        statistic = _wald_statistic(self.gaps, self.matrix, self.covariance)
+        return _refuse_singular(self.matrix) if statistic is None else statistic
+
+    def f_test(self, df: float) -> ContrastResults:
+        """Give the ANOVA-type test, or a regression's own with `df`."""
+        if self.basis is not None:
+            return _f_result(*self.basis.f_test(self.gaps, self.matrix))
+        return _f_result(self._statistic() / len(self.gaps), len(self.gaps), df)
+
+    def wald_test(self, df: float | None, hotelling: bool) -> ContrastResults:
+        """Give the Wald test, as F if there are `df`, unless it cannot be formed."""
+        basis, n_restrictions = self.basis, len(self.gaps)
+        tested = count(n_restrictions, "restriction")
+        if basis is not None and (
+            not basis.supports(self.matrix)
+            or (df is not None and df <= n_restrictions - 1)
+            or _wald_statistic(self.gaps, self.matrix, self.covariance) is None
+        ):
+            result = self.f_test(basis.df)
+            warn(
+                "These blocks give the covariance too few degrees of freedom for a "
+                f"Wald test of {tested}, so this is the F test of f_test().",
+                InferenceWarning,
+            )
+            return result
+        if df is not None and hotelling:
+            return _hotelling_result(self._statistic(), n_restrictions, df)
+        if df is not None:
+            return self.f_test(df)
+        if (
+            basis is not None
+            and (size := basis.chi2_size(self.matrix)) > _TOLERATED_SIZE
+        ):
+            warn(
+                f"With so few blocks, a 5% chi-squared test of {tested} rejects a true "
+                f"null about {size:.0%} of the time. Prefer f_test(), which gives "
+                f"p = {self.f_test(basis.df).pvalue:.3g}.",
+                InferenceWarning,
+            )
+        return _chi2_result(self._statistic(), n_restrictions)
 
 
-def restrictions(names: list[str], hypothesis: Any) -> tuple[Floats, Floats]:
-    """Read a constraint string, a matrix or (R, q) as R and q."""
-    try:
-        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
-        reason = getattr(error, "message", error)
-        raise FormulaError(
-            f"The hypothesis cannot be read: {reason}. Use the terms "
-            f"{first_few(names, 8)}, or a matrix with one column for each."
-        ) from None
-    if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
-        raise FormulaError("The hypothesis holds a missing or infinite number.")
-    return parsed.coefs, parsed.constants[:, 0]
-
-
-def studentize(estimates: Floats, errors: Floats) -> Floats:
-    """Divide by the standard errors, giving NaN where one is zero."""
-    return estimates / np.where(errors > 0, errors, np.nan)
-
-
-def combined_errors(matrix: Floats, covariance: Floats) -> Floats:
-    """Return the standard errors of R times the effects; mere rounding gives 0."""
-    variances = np.einsum("ik,ik->i", matrix @ covariance, matrix)
-    largest = abs(matrix) @ np.sqrt(np.diag(covariance))
-    return np.sqrt(variances * (variances > 1e-14 * largest**2)) + 0.0
-
-
-def row_errors(
-    matrix: Floats, null: Floats, covariance_for: Callable[[Floats, Floats], Floats]
-) -> Floats:
-    """Return each restriction's standard error, under the covariance that tests it."""
-    rows = zip(matrix[:, None], null[:, None], strict=True)
-    errors = np.concatenate([combined_errors(r, covariance_for(r, q)) for r, q in rows])
-    if not errors.all():
-        warn(ZERO_VARIANCE.format("a tested combination"), InferenceWarning)
-    return errors
-
-
-def t_tests(effect: Floats, null: Floats, errors: Floats, df: float | None) -> Any:
-    statistic = studentize(effect - null, errors)
-    if df is not None:
-        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
-    return ContrastResults(
-        effect=effect, statistic=statistic, sd=errors, distribution="norm"
-    )
-
-
-def wald_statistic(gaps: Floats, matrix: Floats, covariance: Floats) -> float | None:
+def _wald_statistic(gaps: Floats, matrix: Floats, covariance: Floats) -> float | None:
     """Return the statistic for `gaps`, R times the effects less q; None if singular."""
-    errors = combined_errors(matrix, covariance)
+    errors = _combined_errors(matrix, covariance)
     if not errors.all():
         return None
     scaled = matrix / errors[:, None]
@@ -245,7 +311,7 @@ def wald_statistic(gaps: Floats, matrix: Floats, covariance: Floats) -> float | 
     return float(gaps / errors @ np.linalg.solve(correlation, gaps / errors))
 
 
-def refuse_singular(matrix: Floats) -> NoReturn:
+def _refuse_singular(matrix: Floats) -> NoReturn:
     repeated = np.linalg.matrix_rank(matrix) < len(matrix)
     raise DesignError(
         f"The covariance of these {len(matrix)} restrictions is singular, so they "
@@ -259,7 +325,7 @@ def refuse_singular(matrix: Floats) -> NoReturn:
     )
 
 
-def chi2_result(statistic: float, df: int) -> Any:
+def _chi2_result(statistic: float, df: int) -> ContrastResults:
     result = ContrastResults(
         statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
     )
@@ -267,13 +333,15 @@ def chi2_result(statistic: float, df: int) -> Any:
     return result
 
 
-def f_result(statistic: float, df_num: float, df_denom: float) -> Any:
+def _f_result(statistic: float, df_num: float, df_denom: float) -> ContrastResults:
     result = ContrastResults(F=statistic, df_num=df_num, df_denom=df_denom)
     result.pvalue = float(result.pvalue)
     return result
 
 
-def hotelling_result(statistic: float, n_restrictions: int, df: float) -> Any:
+def _hotelling_result(
+    statistic: float, n_restrictions: int, df: float
+) -> ContrastResults:
     """Refer a Wald statistic to F, allowing for a whole matrix being estimated."""
     left = df - n_restrictions + 1
     if left <= 0:
@@ -281,62 +349,4 @@ def hotelling_result(statistic: float, n_restrictions: int, df: float) -> Any:
             f"A joint test of {n_restrictions} restrictions needs more than the "
             f"{df:.1f} degrees of freedom that these blocks give. Test fewer at once."
         )
-    return f_result(statistic * left / (df * n_restrictions), n_restrictions, left)
-
-
-# Which joint test some restrictions get, and what the user is told of it.
-
-# The chi-squared test warns where its true size at the 5% level is over this.
-_TOLERATED_SIZE = 0.075
-
-
-@dataclass(frozen=True, eq=False)
-class Restrictions:
-    """`gaps` is `matrix` times the effects less the null."""
-
-    gaps: Floats
-    matrix: Floats
-    covariance: Floats
-    basis: JointBasis | None
-
-    def _statistic(self) -> float:
-        statistic = wald_statistic(self.gaps, self.matrix, self.covariance)
-        return refuse_singular(self.matrix) if statistic is None else statistic
-
-    def f_test(self, df: float) -> Any:
-        """Give the ANOVA-type test, or a regression's own with `df`."""
-        if self.basis is not None:
-            return f_result(*self.basis.f_test(self.gaps, self.matrix))
-        return f_result(self._statistic() / len(self.gaps), len(self.gaps), df)
-
-    def wald_test(self, df: float | None, hotelling: bool) -> Any:
-        """Give the Wald test, as F if there are `df`, unless it cannot be formed."""
-        basis, n_restrictions = self.basis, len(self.gaps)
-        tested = count(n_restrictions, "restriction")
-        if basis is not None and (
-            not basis.supports(self.matrix)
-            or (df is not None and df <= n_restrictions - 1)
-            or wald_statistic(self.gaps, self.matrix, self.covariance) is None
-        ):
-            result = self.f_test(basis.df)
-            warn(
-                "These blocks give the covariance too few degrees of freedom for a "
-                f"Wald test of {tested}, so this is the F test of f_test().",
-                InferenceWarning,
-            )
-            return result
-        if df is not None and hotelling:
-            return hotelling_result(self._statistic(), n_restrictions, df)
-        if df is not None:
-            return self.f_test(df)
-        if (
-            basis is not None
-            and (size := basis.chi2_size(self.matrix)) > _TOLERATED_SIZE
-        ):
-            warn(
-                f"With so few blocks, a 5% chi-squared test of {tested} rejects a true "
-                f"null about {size:.0%} of the time. Prefer f_test(), which gives "
-                f"p = {self.f_test(basis.df).pvalue:.3g}.",
-                InferenceWarning,
-            )
-        return chi2_result(self._statistic(), n_restrictions)
+    return _f_result(statistic * left / (df * n_restrictions), n_restrictions, left)

@@ -1,6 +1,7 @@
 """Whether a pilot's fit estimates what the main fit does, and how many units it has."""
 
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,8 @@ from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.experiment import Experiment
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text
-from mtdesign.errors import DesignError, InferenceWarning
+from mtdesign.errors import DataDesignError, DesignError, InferenceWarning
 from mtdesign.estimation.cells import safe_divide
-from mtdesign.inference.estimands import Differences
 from mtdesign.inference.specification import Specification
 
 _SAME_DATA = "Both fits are to the same data; pool() needs the pilot's own."
@@ -57,7 +57,7 @@ def check_pilot(main: Specification, pilot: Specification) -> None:
 def check_regression(main: Specification, pilot: Any) -> None:
     """Refuse a statsmodels fit whose coefficients are not the main fit's effects."""
     experiment, model = main.analysis.experiment, getattr(pilot, "model", None)
-    if experiment.arms.factors or not isinstance(main.estimand, Differences):
+    if experiment.arms.factors or not main.estimand.is_mean_difference:
         raise DesignError(
             "A regression's coefficient of the same name is not a factorial effect, an "
             "effect on compliers, a relative one or a quantile's. Fit the pilot with "
@@ -79,7 +79,7 @@ def check_regression(main: Specification, pilot: Any) -> None:
     outcome = np.asarray(pilot.model.endog, dtype=float)
     names, dummies = _effect_columns(main, pilot)
     if not np.isin(dummies, (0, 1)).all():
-        raise DesignError(
+        raise DataDesignError(
             f"In the pilot {first_few(names)} is not coded 0 and 1, so its coefficient "
             "is on another scale. Recode it."
         )
@@ -167,7 +167,8 @@ def _check_intercept(
             "Fit it with an intercept."
         )
     if subgroups is not None:
-        own = [n for n in others if _mentions(n, subgroups.name) and ":" not in n]
+        terms = map(str, others.columns)
+        own = [n for n in terms if _mentions(n, subgroups.name) and ":" not in n]
         if len(own) < len(subgroups.labels) - 1:
             raise DesignError(
                 "The pilot's regression has no intercept for each level of "
@@ -205,7 +206,7 @@ def _check_interactions(
             )
 
 
-def _mentions(term: Any, column: Any) -> bool:
+def _mentions(term: Hashable, column: Hashable) -> bool:
     without_levels = re.sub(r"\[[^\]]*\]", "", str(term))
     pattern = rf"(?<![\w.]){re.escape(str(column))}(?![\w.])"
     return re.search(pattern, without_levels) is not None
@@ -234,7 +235,7 @@ def _depends_on_arm(column: Floats, dummies: Bools, covariates: Floats) -> bool:
     return False
 
 
-def _log_choose(n: Any, k: Any) -> float:
+def _log_choose(n: float, k: float) -> float:
     return float(-np.log(n + 1) - special.betaln(n - k + 1, k + 1))
 
 
@@ -246,8 +247,8 @@ def _is_centred_product(column: Floats, dummies: Bools, covariates: Floats) -> b
             continue
         own, inside = column[rows, None], centred[rows]
         slopes = safe_divide((own * inside).sum(axis=0), (inside**2).sum(axis=0))
-        diagnostic = abs(own - slopes * inside).max(axis=0, initial=0)
-        if (diagnostic <= _ROUNDING * abs(column).max()).any():
+        residuals = abs(own - slopes * inside).max(axis=0, initial=0)
+        if (residuals <= _ROUNDING * abs(column).max()).any():
             return True
     return False
 
@@ -258,6 +259,7 @@ def pilot_clusters(main: Specification, pilot: Any) -> int | None:
     `pilot` is a `Specification`, or a regression that `check_regression` has passed.
     """
     name = main.analysis.experiment.cluster_name
+    rows: pd.DataFrame | None
     if isinstance(pilot, Specification):
         experiment = pilot.analysis.experiment
         units = experiment.units
@@ -319,8 +321,8 @@ def _fitted_rows(pilot: Any) -> pd.DataFrame | None:
     return frame.loc[data.row_labels] if frame.index.is_unique else None
 
 
-def _check_outcome(experiment: Experiment, name: Any) -> None:
-    def plain(text: Any) -> str:
+def _check_outcome(experiment: Experiment, name: Hashable) -> None:
+    def plain(text: Hashable) -> str:
         return re.sub(r"""^Q\((['"])(.*)\1\)$""", r"\2", str(text).replace(" ", ""))
 
     if plain(name) != plain(experiment.outcome_name):
@@ -351,10 +353,10 @@ def _check_reference(experiment: Experiment, pilot: Any) -> None:
         )
 
 
-def _weights_by_arm(specification: Specification) -> dict[str, dict[Any, float]]:
+def _weights_by_arm(specification: Specification) -> dict[str, dict[Hashable, float]]:
     labels = specification.analysis.experiment.arms.labels
     return {
-        name: {labels[arm]: round(row[arm], 12) for arm in np.flatnonzero(row)}
+        name: {labels[arm]: round(row[arm], 12) for arm in np.flatnonzero(row).tolist()}
         for name, row in zip(
             specification.contrasts.names, specification.contrasts.weights, strict=True
         )

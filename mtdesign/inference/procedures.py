@@ -1,101 +1,24 @@
-"""The values of `cov_type`: one table of each one's name, computation and validity."""
+"""The values of `cov_type`: one table of each one's name, computation and validity.
+
+A procedure's validity is what large-sample theory says of it in a given design. Where
+no theorem covers it, it may over-reject.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from mtdesign._messages import check_choice
 from mtdesign._typing import Floats
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, OptionError
 from mtdesign.estimation.arm_means import ArmMeans
 from mtdesign.estimation.regression import Dummies, Errors
+from mtdesign.estimation.variance import Within
 from mtdesign.inference.analysis import Analysis, beyond_chance, shares_differ
 
-# What large-sample theory says of each procedure in a given design.
-#
-# Without a proof, a procedure may over-reject.
-
 EXACT, CONSERVATIVE, OVER_REJECTS = "exact", "conservative", "may over-reject"
-
-
-def sizes_bias_fixed_effects(analysis: Analysis) -> bool:
-    """Whether unequal weights in small strata can bias fixed effects noticeably.
-
-    Each stratum's effect is weighted by a ratio of its own arms' totals, whose bias is
-    of the order of the weights' squared variation over the stratum's size. That stays
-    as strata are added, while the standard error shrinks.
-    """
-    for estimator in analysis.estimators:
-        weights = estimator.weight[estimator.weight > 0]
-        smallest_arm = estimator.respondents.sum(axis=1).min()
-        per_cell = smallest_arm / estimator.n_blocks_with_data
-        variation = weights.var() / weights.mean() ** 2
-        if estimator.n_blocks_with_data > 1 and (
-            variation / per_cell * np.sqrt(smallest_arm) > 0.25
-        ):
-            return True
-    return False
-
-
-def of_exact(analysis: Analysis, contrast: Floats) -> str:
-    counts = analysis.counts_with_data
-    if analysis.has_fixed_effects and (
-        (shares_differ(counts) and beyond_chance(counts))
-        or sizes_bias_fixed_effects(analysis)
-    ):
-        return OVER_REJECTS
-    return EXACT
-
-
-def of_unordered(analysis: Analysis, contrast: Floats) -> str:
-    """Conservative if effects vary by block: Bai (2020), Theorem 1.3.2."""
-    return CONSERVATIVE
-
-
-def of_finite_population(analysis: Analysis, contrast: Floats) -> str:
-    """Conservative for its own target, the effect in the sample at hand."""
-    return CONSERVATIVE if of_exact(analysis, contrast) == EXACT else OVER_REJECTS
-
-
-def of_regression(
-    analysis: Analysis, contrast: Floats, dummies: Dummies, errors: Errors
-) -> str:
-    cells, units = analysis.cells, analysis.experiment.units
-    if analysis.is_stratified:
-        same_shares = not shares_differ(analysis.counts_with_data, strict=False)
-    else:
-        shares = cells.composition / cells.block_sizes
-        same_shares = bool(np.ptp(shares, axis=1).max() < 1e-12)
-    # Where shares differ, pooling and fixed effects estimate something else. The
-    # saturated regression's errors omit V_H (Bugni et al. 2019, Theorem 3.2).
-    if not same_shares or dummies == "saturated":
-        return OVER_REJECTS
-    if errors == "block":
-        # Bai, Liu and Tabord-Meehan (2024), Theorem 3.4, which needs many blocks.
-        return OVER_REJECTS if analysis.is_stratified else CONSERVATIVE
-    if errors != "cluster" and units.of_row is not None and units.n_rows.max() > 1:
-        return OVER_REJECTS
-    if dummies == "pooled" and errors != "nonrobust":
-        # Bai (2020), Theorem 1.3.1; Bai, Liu, Shaikh and Tabord-Meehan (2023), 3.4.
-        return CONSERVATIVE
-
-    plain = analysis.subgroups is None and analysis.estimators[0].has_equal_weights
-    plain &= not analysis.experiment.weights_undo_shares
-    slack = 0.02 * cells.n_units if analysis.is_stratified else 0
-    balanced = np.ptp(analysis.estimators[0].cells.arm_sizes) <= slack
-    if dummies == "pooled":
-        # One pooled variance is right if all arms weigh the same in the contrast.
-        holds = balanced and np.ptp(abs(contrast)) == 0
-    elif analysis.is_stratified:
-        # Bugni et al. (2019), section 5.
-        holds = cells.n_arms == 2 and (balanced or errors != "nonrobust")
-    else:
-        # Bai (2020), Remark 1.3.5; Bai, Liu and Tabord-Meehan (2024), Theorem 3.3.
-        holds = cells.n_arms == 2 and balanced and errors not in ("HC0", "cluster")
-    return CONSERVATIVE if plain and holds else OVER_REJECTS
 
 
 @dataclass(frozen=True)
@@ -124,7 +47,10 @@ class Procedure:
 
 
 def _exact(
-    analysis: Analysis, outcome: Floats | None, within: Any = None, small: bool = False
+    analysis: Analysis,
+    outcome: Floats | None,
+    within: Within | None = None,
+    small: bool = False,
 ) -> ArmMeans:
     if within == "sum" and analysis.cells.n_arms != 2:
         raise DesignError(
@@ -158,32 +84,127 @@ def _regression(
     return fit.arm_means(errors)
 
 
-def _form(within: str) -> Procedure:
+# Validity.
+
+
+def sizes_bias_fixed_effects(analysis: Analysis) -> bool:
+    """Whether unequal weights in small strata can bias fixed effects noticeably.
+
+    Each stratum's effect is weighted by a ratio of its own arms' totals, whose bias is
+    of the order of the weights' squared variation over the stratum's size. That stays
+    as strata are added, while the standard error shrinks.
+    """
+    for estimator in analysis.estimators:
+        weights = estimator.weight[estimator.weight > 0]
+        smallest_arm = estimator.respondents.sum(axis=1).min()
+        per_cell = smallest_arm / estimator.n_blocks_with_data
+        variation = weights.var() / weights.mean() ** 2
+        if estimator.n_blocks_with_data > 1 and (
+            variation / per_cell * np.sqrt(smallest_arm) > 0.25
+        ):
+            return True
+    return False
+
+
+def _exact_validity(analysis: Analysis, contrast: Floats) -> str:
+    counts = analysis.counts_with_data
+    if analysis.has_fixed_effects and (
+        (shares_differ(counts) and beyond_chance(counts))
+        or sizes_bias_fixed_effects(analysis)
+    ):
+        return OVER_REJECTS
+    return EXACT
+
+
+def _unordered_validity(analysis: Analysis, contrast: Floats) -> str:
+    """Conservative if effects vary by block: Bai (2020), Theorem 1.3.2."""
+    return CONSERVATIVE
+
+
+def _finite_population_validity(analysis: Analysis, contrast: Floats) -> str:
+    """Conservative for its own target, the effect in the sample at hand."""
+    return (
+        CONSERVATIVE if _exact_validity(analysis, contrast) == EXACT else OVER_REJECTS
+    )
+
+
+def _regression_validity(
+    analysis: Analysis, contrast: Floats, dummies: Dummies, errors: Errors
+) -> str:
+    cells, units = analysis.cells, analysis.experiment.units
+    if analysis.is_stratified:
+        same_shares = not shares_differ(analysis.counts_with_data, strict=False)
+    else:
+        same_shares = cells.has_equal_shares
+    # Where shares differ, pooling and fixed effects estimate something else. The
+    # saturated regression's errors omit V_H (Bugni et al. 2019, Theorem 3.2).
+    if not same_shares or dummies == "saturated":
+        return OVER_REJECTS
+    if errors == "block":
+        # Bai, Liu and Tabord-Meehan (2024), Theorem 3.4, which needs many blocks.
+        return OVER_REJECTS if analysis.is_stratified else CONSERVATIVE
+    if errors != "cluster" and units.of_row is not None and units.n_rows.max() > 1:
+        return OVER_REJECTS
+    if dummies == "pooled" and errors != "nonrobust":
+        # Bai (2020), Theorem 1.3.1; Bai, Liu, Shaikh and Tabord-Meehan (2023),
+        # Theorem 3.4.
+        return CONSERVATIVE
+
+    plain = analysis.subgroups is None and analysis.estimators[0].has_equal_weights
+    plain &= not analysis.experiment.weights_undo_shares
+    slack = 0.02 * cells.n_units if analysis.is_stratified else 0
+    balanced = np.ptp(analysis.estimators[0].cells.arm_sizes) <= slack
+    if dummies == "pooled":
+        # One pooled variance is right if all arms weigh the same in the contrast.
+        holds = balanced and np.ptp(abs(contrast)) == 0
+    elif analysis.is_stratified:
+        # Bugni et al. (2019), section 5.
+        holds = cells.n_arms == 2 and (balanced or errors != "nonrobust")
+    else:
+        # Bai (2020), Remark 1.3.5; Bai, Liu and Tabord-Meehan (2024), Theorem 3.3.
+        holds = cells.n_arms == 2 and balanced and errors not in ("HC0", "cluster")
+    return CONSERVATIVE if plain and holds else OVER_REJECTS
+
+
+# The table.
+
+
+def _exact_form(within: Within) -> Procedure:
     solve = partial(_exact, within=within)
-    return Procedure(f"exact-{within}", solve, of_exact, False, False)
+    return Procedure(
+        f"exact-{within}", solve, _exact_validity, stratified=False, compared=False
+    )
 
 
-def _naive(name: str, dummies: Dummies, errors: Errors, **options: Any) -> Procedure:
+def _naive(
+    name: str,
+    dummies: Dummies,
+    errors: Errors,
+    *,
+    stratified: bool | None = None,
+    compared: bool | str = True,
+) -> Procedure:
     return Procedure(
         name,
         partial(_regression, dummies=dummies, errors=errors),
-        partial(of_regression, dummies=dummies, errors=errors),
+        partial(_regression_validity, dummies=dummies, errors=errors),
+        stratified,
+        compared,
         uses_t=errors == "nonrobust",
         is_naive=True,
-        **options,
     )
 
 
 _TABLE = (
-    Procedure("exact", _exact, of_exact),
-    _form("arm"),
-    _form("contrast"),
-    _form("sum"),
-    Procedure("exact-small", partial(_exact, small=True), of_exact, uses_t=True),
+    Procedure("exact", _exact, _exact_validity),
+    _exact_form("arm"),
+    _exact_form("contrast"),
+    _exact_form("sum"),
+    Procedure("exact-small", partial(_exact, small=True), _exact_validity, uses_t=True),
     Procedure(
         "unordered",
         partial(_exact, within="unordered"),
-        of_unordered,
+        _unordered_validity,
         stratified=False,
         compared=False,
         uses_t=True,
@@ -191,7 +212,7 @@ _TABLE = (
     Procedure(
         "finite-population",
         _finite_population,
-        of_finite_population,
+        _finite_population_validity,
         compared=False,
         uses_t=True,
     ),
@@ -222,7 +243,7 @@ def available(stratified: bool) -> list[str]:
 
 def find(cov_type: str, stratified: bool) -> Procedure:
     if stratified and isinstance(cov_type, str) and cov_type == "unordered":
-        raise FormulaError(
+        raise OptionError(
             "cov_type='unordered' is for matched blocks. The errors of strata never "
             "depend on their labels: use 'exact-small'."
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtdesign._typing import Floats, Ints, Seed
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, OptionError
 from mtdesign.estimation.cells import safe_divide, sums_to_zero
 from mtdesign.estimation.estimator import Estimator
 from mtdesign.estimation.redrawn_statistics import (
@@ -16,12 +16,10 @@ from mtdesign.estimation.redrawn_statistics import (
     draw_moments,
     refit,
 )
-from mtdesign.estimation.redraws import Redraws, exchangeable_arms, unit_effect
+from mtdesign.estimation.redraws import Redraws, exchangeable_arms
 from mtdesign.estimation.strata import PostStratified, SaturatedAdjustment
 from mtdesign.estimation.variance import VarianceForm
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.estimands import Compliers, Differences, first_stages, multiples
-from mtdesign.inference.procedures import PROCEDURES
 from mtdesign.inference.specification import Specification, is_unordered
 
 
@@ -36,8 +34,7 @@ class RedrawSettings:
     advance: Callable[[float], object]
 
     def rng(self) -> np.random.Generator:
-        # All terms start from one seed, so a p-value does not depend on the other
-        # terms.
+        # All terms start from one seed, so no p-value depends on the other terms.
         return np.random.default_rng(self.seed)
 
 
@@ -57,14 +54,14 @@ def draw_seed(rng: Seed) -> int:
     try:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
-        raise FormulaError(
+        raise OptionError(
             "rng must be a whole number of at least 0 or a NumPy Generator, not "
             f"{rng!r}."
         ) from None
 
 
 def check_redrawable(specification: Specification) -> None:
-    if not isinstance(specification.estimand, Differences | Compliers):
+    if not specification.estimand.has_randomization_test:
         raise DesignError(
             f"No randomization test here is of a {specification.estimand.scale}. To "
             "test for no effect at all, call it on the fit that these results came "
@@ -81,18 +78,18 @@ def term_draws(
     specification: Specification, term: int, alternative: str, settings: RedrawSettings
 ) -> tuple[NullDraws, bool]:
     """Return one term's draws, and whether they are all that the design allows."""
-    analysis, centre = (
-        specification.analysis,
-        specification.estimate("exact").values[term],
-    )
+    analysis = specification.analysis
+    centre = specification.estimate("exact").values[term]
     sample, row = divmod(term, len(specification.contrasts.names))
-    contrast, shift = _shift(specification, sample, row)
+    contrast, shift = specification.estimand.unit_shift(
+        analysis, specification.contrasts, sample, row
+    )
     columns = np.array([_outcome(analysis, sample) - centre * shift, shift])
     moments, complete = draw_moments(
         redraw_problem(
             analysis, sample, columns, contrast[None], [sample], settings.form
         ),
-        _arm_sets(analysis, contrast[None]),
+        exchanged_arms(analysis, contrast[None]),
         settings.n_resamples,
         settings.rng(),
         settings.advance,
@@ -128,7 +125,7 @@ def joint_draws(
             )
         )
 
-    redraws = Redraws(cells.counts, _arm_sets(analysis, contrasts))
+    redraws = Redraws(cells.counts, exchanged_arms(analysis, contrasts))
     total, parts = redraws.count(settings.n_resamples), []
     batch = max(min(problem.batch for problem in problems) // len(whitened), 1)
     for units in redraws.assignments(settings.n_resamples, batch, settings.rng()):
@@ -196,25 +193,15 @@ def on_all_units(
     )
     if isinstance(own, SaturatedAdjustment):
         estimator = SaturatedAdjustment(**vars(estimator), slopes=own.slopes)
-    return estimator, within_strata(columns, _bases(analysis, sample))
+    return estimator, within_strata(columns, analysis.exposures(sample))
 
 
-def _arm_sets(analysis: Analysis, contrasts: Floats) -> list[Ints]:
+def exchanged_arms(analysis: Analysis, contrasts: Floats) -> list[Ints]:
+    """Return the sets of arms whose labels a test of these contrasts permutes."""
     if len(contrasts) > 1:
         return [np.flatnonzero(contrasts.any(axis=0))]
     arms = analysis.experiment.arms
     return exchangeable_arms(contrasts[0], arms.signs() if arms.factors else None)
-
-
-def _bases(analysis: Analysis, sample: int) -> Floats:
-    """Return what each unit's total gains when its arm's mean rises by one."""
-    estimator = analysis.estimators[sample]
-    return estimator.weight[0] if estimator.exposure is None else estimator.exposure
-
-
-def arm_totals(analysis: Analysis, sample: int, by_arm: Floats) -> Floats:
-    """Return the totals of a sample's units, if each had its arm's value."""
-    return _bases(analysis, sample) * analysis.estimators[sample].cells.per_arm(by_arm)
 
 
 def _outcome(analysis: Analysis, sample: int) -> Floats:
@@ -222,34 +209,17 @@ def _outcome(analysis: Analysis, sample: int) -> Floats:
     totals = analysis.totals(sample, analysis.experiment.outcome)
     if not analysis.estimators[sample].ignores_level:
         return totals
-    bases = _bases(analysis, sample)
+    bases = analysis.exposures(sample)
     return totals - bases * np.median(totals[bases > 0] / bases[bases > 0])
-
-
-def _shift(
-    specification: Specification, sample: int, row: int
-) -> tuple[Floats, Floats]:
-    """Return the contrast to test, and the totals that a unit of its term adds."""
-    analysis, contrast = specification.analysis, specification.contrasts.weights[row]
-    if isinstance(specification.estimand, Differences):
-        return contrast, arm_totals(analysis, sample, unit_effect(contrast))
-    # Anderson and Rubin's test: under the null, y - effect * take-up is unaffected.
-    first = first_stages(analysis, PROCEDURES["exact"])
-    multiple = multiples(specification.contrasts, first)[sample, row]
-    takeup = analysis.totals(sample, analysis.first_stage.outcome)
-    # Orient the contrast so that a larger effect gives a larger statistic.
-    return contrast * np.sign(first[sample] * contrast[1] * multiple), takeup / multiple
 
 
 def _joint_shift(specification: Specification, sample: int, null: Floats) -> Floats:
     """Return the totals that all of the null's effects add together."""
-    contrasts = specification.contrasts.weights
-    by_arm = np.linalg.pinv(contrasts) @ null
-    if not np.allclose(contrasts @ by_arm, null):
-        raise FormulaError("These values of null contradict each other. Correct them.")
-    if isinstance(specification.estimand, Compliers):
-        return null[0] * _shift(specification, sample, 0)[1]
-    return arm_totals(specification.analysis, sample, by_arm)
+    analysis, contrasts = specification.analysis, specification.contrasts
+    weights = contrasts.weights
+    if not np.allclose(weights @ (np.linalg.pinv(weights) @ null), null):
+        raise OptionError("These values of null contradict each other. Correct them.")
+    return specification.estimand.joint_shift(analysis, contrasts, sample, null)
 
 
 def _slot_order(analysis: Analysis, estimator: Estimator, samples: list[int]) -> Ints:
@@ -263,5 +233,4 @@ def _slot_order(analysis: Analysis, estimator: Estimator, samples: list[int]) ->
         columns = [experiment.denominator, experiment.outcome, experiment.takeup]
         columns += list(experiment.covariates)
         keys[:0] = [experiment.units.sums(c) for c in columns if c is not None]
-    cell = cells.per_cell(np.arange(cells.counts.size).reshape(cells.counts.shape))
-    return np.lexsort((*map(estimator.own, keys), cell))
+    return np.lexsort((*map(estimator.own, keys), cells.cell_of_unit))

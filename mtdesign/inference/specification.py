@@ -1,25 +1,149 @@
-"""What a fit estimates, and its estimate under any procedure."""
+"""What a fit estimates, and its estimate under any procedure.
+
+`Specification.estimate` is the whole of a fit's arithmetic. The procedure gives arm
+means with their scores, the estimand gives values with their loadings on those means,
+and the variance formula turns the two into the covariance of an `Estimate`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mtdesign._messages import first_few
 from mtdesign._typing import Floats
-from mtdesign.errors import DesignError
+from mtdesign.errors import DesignError, OptionDesignError
 from mtdesign.estimation.arm_means import ArmMeans, ScoredMeans
 from mtdesign.inference import procedures
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.contrasts import Contrasts
 from mtdesign.inference.estimands import Estimand, Linearized
 
-# Tests and intervals for relative effects that do not depend on the scale.
-#
-# An effect D is theta times its base B exactly when D - theta B = 0, which is linear in
-# the arm means. Its error at the theta being tested gives Fieller's (1954) interval,
-# and at theta = 0 the difference's own test. At the estimate it is the delta method's.
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """An estimand for some contrasts. Each estimate is made when first asked for."""
+
+    analysis: Analysis
+    estimand: Estimand
+    contrasts: Contrasts
+    _estimates: dict[str, "Estimate"] = field(
+        default_factory=dict, init=False, repr=False
+    )
+
+    def estimate(self, cov_type: str) -> "Estimate":
+        procedure = procedures.find(cov_type, self.analysis.is_stratified)
+        if cov_type not in self._estimates:
+            self._estimates[cov_type] = self._estimate(procedure)
+        return self._estimates[cov_type]
+
+    def _estimate(self, procedure: procedures.Procedure) -> "Estimate":
+        analysis, estimand = self.analysis, self.estimand
+        if procedure.is_naive and not estimand.has_naive_errors:
+            raise OptionDesignError(
+                f"cov_type={procedure.name!r} is a regression's, and gives no "
+                f"{estimand.scale}. Fit with 'exact' or 'exact-small'."
+            )
+        found = estimand.linearize(analysis, self.contrasts, procedure)
+        unidentified = ~found.means.identifies(found.loadings)
+        if unidentified.any():
+            raise DesignError(
+                f"cov_type={procedure.name!r} does not identify "
+                f"{first_few(np.array(found.names)[unidentified])} here. With block "
+                "effects the weights must sum to zero, and the arms must meet within "
+                "blocks."
+            )
+        return Estimate(
+            **vars(found),
+            covariance=_covariance(found.means, found.loadings, analysis.noise),
+            noise=analysis.noise,
+            procedure=procedure,
+            uses_t=procedure.uses_t or (estimand.uses_t and not procedure.is_naive),
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_estimates": {}}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Linearized):
+    """Values and their scores, with their covariance under one procedure."""
+
+    covariance: Floats
+    procedure: procedures.Procedure
+    uses_t: bool
+    noise: float
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def fieller(self) -> "Fieller | None":
+        """For shares of a base, what their tests and intervals rest on."""
+        if self.on_base is None:
+            return None
+        n_samples, n_terms, _ = self.loadings.shape
+        both = np.concatenate(
+            [self._loadings_at(0 * self.values), self.on_base], axis=1
+        )
+        places = np.arange(2 * len(self.values)).reshape(n_samples, 2, n_terms)
+        order = places.swapaxes(0, 1).ravel()
+        covariance = _covariance(self.means, both, self.noise)[np.ix_(order, order)]
+        return Fieller(self.values, covariance)
+
+    def _loadings_at(self, null: Floats) -> Floats:
+        if self.on_base is None:
+            return self.loadings
+        gaps = (self.values - null).reshape(*self.loadings.shape[:2], 1)
+        loadings = self.loadings + gaps * self.on_base
+        # Weights that sum to zero but for rounding would let the outcome's level in.
+        drift = loadings.sum(axis=-1, keepdims=True) * (null == 0).reshape(gaps.shape)
+        return loadings - drift * self.on_base / self.on_base.sum(
+            axis=-1, keepdims=True
+        )
+
+    def under(self, null: Floats) -> "Estimate":
+        """Return the estimate with the scores that test these values of its terms."""
+        if self.fieller is None:
+            return self
+        return replace(
+            self,
+            loadings=self._loadings_at(null),
+            covariance=self.fieller.covariance_at(null),
+            on_base=None,
+        )
+
+    @cached_property
+    def null_errors(self) -> Floats:
+        """The errors that test for no effect, which only Fieller's test changes."""
+        return self.under(0 * self.values).errors
+
+    def limits(self, critical: float) -> Floats:
+        """Return the intervals for a critical value, as (terms, 2)."""
+        return interval_limits(self.values, self.errors, self.fieller, critical)
+
+    @cached_property
+    def variance_df(self) -> float:
+        """The degrees of freedom of the variances, whether or not tests use them."""
+        return self.means.df(self._loadings_at(0 * self.values))
+
+    @property
+    def df(self) -> float | None:
+        return self.variance_df if self.uses_t else None
+
+
+def _covariance(means: ArmMeans, loadings: Floats, noise: float) -> Floats:
+    """Return the terms' covariance, with zero for one whose error is mere rounding."""
+    covariance = means.covariance(loadings)
+    real = np.diag(covariance) > noise**2 * (loadings**2).sum(axis=-1).ravel()
+    return (covariance + covariance.T) / 2 * np.outer(real, real) + 0.0
+
+
+def is_unordered(specification: Specification, cov_type: str) -> bool:
+    """Whether a fit's errors ignore the order of its matched blocks."""
+    means = specification.estimate(cov_type).means
+    return isinstance(means, ScoredMeans) and means.form.within == "unordered"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +151,11 @@ class Fieller:
     """Relative effects, with the covariance of all the effects and then all the bases.
 
     Both are divided by the estimated base. Nothing here holds a unit's data.
+
+    An effect D is theta times its base B exactly when D - theta B = 0, which is linear
+    in the arm means. Its error at the theta being tested gives Fieller's (1954)
+    interval, and at theta = 0 the difference's own test. At the estimate it is the
+    delta method's.
     """
 
     values: Floats
@@ -85,135 +214,3 @@ def nearest_null(
     return values - scales * (
         np.linalg.pinv(matrix * scales) @ (matrix @ values - null)
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate(Linearized):
-    """Values and their scores, with their covariance and what they are of."""
-
-    covariance: Floats
-    outcome: str
-    scale: str
-    procedure: procedures.Procedure
-    uses_t: bool
-    noise: float
-
-    @property
-    def errors(self) -> Floats:
-        return np.sqrt(np.diag(self.covariance))
-
-    @cached_property
-    def fieller(self) -> Fieller | None:
-        """For shares of a base, what their tests and intervals rest on."""
-        if self.on_base is None:
-            return None
-        n_samples, n_terms, _ = self.loadings.shape
-        both = np.concatenate(
-            [self._loadings_at(0 * self.values), self.on_base], axis=1
-        )
-        places = np.arange(2 * len(self.values)).reshape(n_samples, 2, n_terms)
-        order = places.swapaxes(0, 1).ravel()
-        covariance = self.covariance_of(both)[np.ix_(order, order)]
-        return Fieller(self.values, covariance)
-
-    def _loadings_at(self, null: Floats) -> Floats:
-        if self.on_base is None:
-            return self.loadings
-        gaps = (self.values - null).reshape(*self.loadings.shape[:2], 1)
-        loadings = self.loadings + gaps * self.on_base
-        # Weights that sum to zero but for rounding would let the outcome's level in.
-        drift = loadings.sum(axis=-1, keepdims=True) * (null == 0).reshape(gaps.shape)
-        return loadings - drift * self.on_base / self.on_base.sum(
-            axis=-1, keepdims=True
-        )
-
-    def covariance_of(self, loadings: Floats) -> Floats:
-        return _covariance(self.means, loadings, self.noise)
-
-    def under(self, null: Floats) -> "Estimate":
-        """Return the estimate with the scores that test these values of its terms."""
-        if self.fieller is None:
-            return self
-        return replace(
-            self,
-            loadings=self._loadings_at(null),
-            covariance=self.fieller.covariance_at(null),
-            on_base=None,
-        )
-
-    @cached_property
-    def null_errors(self) -> Floats:
-        """The errors that test for no effect. Only a relative effect's are others."""
-        return self.under(0 * self.values).errors
-
-    def limits(self, critical: float) -> Floats:
-        """Return the intervals for a critical value, as (terms, 2)."""
-        return interval_limits(self.values, self.errors, self.fieller, critical)
-
-    @cached_property
-    def variance_df(self) -> float:
-        """The degrees of freedom of the variances, whether or not tests use them."""
-        return self.means.df(self._loadings_at(0 * self.values))
-
-    @property
-    def df(self) -> float | None:
-        return self.variance_df if self.uses_t else None
-
-
-@dataclass(frozen=True, eq=False)
-class Specification:
-    """An estimand for some contrasts. Each estimate is made when first asked for."""
-
-    analysis: Analysis
-    estimand: Estimand
-    contrasts: Contrasts
-    _estimates: dict[str, Estimate] = field(
-        default_factory=dict, init=False, repr=False
-    )
-
-    def estimate(self, cov_type: str) -> Estimate:
-        procedure = procedures.find(cov_type, self.analysis.is_stratified)
-        if cov_type not in self._estimates:
-            self._estimates[cov_type] = self._estimate(procedure)
-        return self._estimates[cov_type]
-
-    def _estimate(self, procedure: procedures.Procedure) -> Estimate:
-        analysis, estimand = self.analysis, self.estimand
-        if procedure.is_naive and not estimand.has_naive_errors:
-            raise DesignError(
-                f"cov_type={procedure.name!r} is a regression's, and gives no "
-                f"{estimand.scale}. Fit with 'exact' or 'exact-small'."
-            )
-        found = estimand.linearize(analysis, self.contrasts, procedure)
-        silent = ~found.means.identifies(found.loadings)
-        if silent.any():
-            raise DesignError(
-                f"cov_type={procedure.name!r} does not identify "
-                f"{first_few(np.array(found.names)[silent])} here. With block effects "
-                "the weights must sum to zero, and the arms must meet within blocks."
-            )
-        return Estimate(
-            **vars(found),
-            covariance=_covariance(found.means, found.loadings, analysis.noise),
-            noise=analysis.noise,
-            outcome=analysis.experiment.outcome_name,
-            scale=estimand.scale,
-            procedure=procedure,
-            uses_t=procedure.uses_t or (estimand.uses_t and not procedure.is_naive),
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_estimates": {}}
-
-
-def _covariance(means: ArmMeans, loadings: Floats, noise: float) -> Floats:
-    """Return the terms' covariance, with zero for one whose error is mere rounding."""
-    covariance = means.covariance(loadings)
-    real = np.diag(covariance) > noise**2 * (loadings**2).sum(axis=-1).ravel()
-    return (covariance + covariance.T) / 2 * np.outer(real, real) + 0.0
-
-
-def is_unordered(specification: Specification, cov_type: str) -> bool:
-    """Whether a fit's errors ignore the order of its matched blocks."""
-    means = specification.estimate(cov_type).means
-    return isinstance(means, ScoredMeans) and means.form.within == "unordered"

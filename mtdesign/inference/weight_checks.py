@@ -65,8 +65,7 @@ def suit_strata_better(cells: Cells, sample: Weighting) -> bool:
     counted = sample.weight > 0
     counts = experiment.units.count(counted)
     counts = counts[:, counts.any(axis=0)]
-    shares = cells.composition / cells.block_sizes
-    if np.ptp(shares, axis=1).max() < 1e-12 or counts.min() < 2:
+    if cells.has_equal_shares or counts.min() < 2:
         return False
     own, weights = Cells(counts), sample.weight[counted]
     return (

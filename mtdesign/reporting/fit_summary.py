@@ -5,6 +5,7 @@ import numpy as np
 from mtdesign._messages import arm_text, count
 from mtdesign.data.reading.row_labels import EMPTY_ROW, n_short_blocks
 from mtdesign.data.samples import Weighting
+from mtdesign.estimation.arm_means import ScoredMeans
 from mtdesign.estimation.strata import SaturatedAdjustment
 from mtdesign.inference import cautions, procedures
 from mtdesign.inference.analysis import Analysis
@@ -15,12 +16,12 @@ from mtdesign.inference.diagnostics import (
     errors_and_verdicts,
     rare_events_note,
 )
-from mtdesign.inference.estimands import Differences, Relative
 from mtdesign.inference.procedures import OVER_REJECTS
 from mtdesign.inference.specification import Specification, is_unordered
 from mtdesign.reporting.render import Table, number, span
 
-# Bai, Liu, Shaikh and Tabord-Meehan (2023), section 5, draw the line here.
+# With fewer pairs, section 5 of Bai, Liu, Shaikh and Tabord-Meehan (2023) recommends a
+# randomization test.
 FEW_BLOCKS = 50
 # Strata with fewer units than this in the average arm are better analysed as blocks.
 SMALL_CELL = 5
@@ -29,10 +30,6 @@ _SLOPES = {
     "arm": "by arm",
     "common": "common to all arms",
 }
-_RELATIVE = (
-    "Tests and intervals are Fieller's, so each statistic is that of the difference, "
-    "and is not the effect over its standard error."
-)
 
 
 def _listed(items: list[str], limit: int = 8) -> str:
@@ -40,7 +37,7 @@ def _listed(items: list[str], limit: int = 8) -> str:
     return ", ".join(items[:limit]) + rest
 
 
-def design_facts(analysis: Analysis) -> dict[str, str]:
+def _design_facts(analysis: Analysis) -> dict[str, str]:
     """Describe the arms, the blocks and the clusters."""
     experiment, cells = analysis.experiment, analysis.cells
     arms, facts = experiment.arms, {}
@@ -83,7 +80,7 @@ def fit_facts(
     experiment, options = analysis.experiment, analysis.experiment.options
     rows = count(len(experiment.outcome), "row")
     is_naive = procedures.PROCEDURES[cov_type].is_naive
-    facts = {"Outcome": f"{experiment.outcome_name}, {rows}", **design_facts(analysis)}
+    facts = {"Outcome": f"{experiment.outcome_name}, {rows}", **_design_facts(analysis)}
     if is_unordered(specification, cov_type):
         facts.pop("Neighbours", None)
     if options.weights is not None:
@@ -108,7 +105,7 @@ def fit_facts(
         facts["Slopes"] = " or ".join(_SLOPES[name] for name in dict.fromkeys(slopes))
     if experiment.takeup is not None:
         facts["Take-up"] = f"{options.takeup}; effects are on compliers"
-    elif not isinstance(specification.estimand, Differences):
+    elif not specification.estimand.is_mean_difference:
         facts["Scale"] = specification.estimand.scale
     if analysis.subgroups is not None:
         names = [str(level) for level in analysis.subgroups.labels.levels]
@@ -120,10 +117,10 @@ def fit_facts(
 
 
 def _form_in_use(specification: Specification, cov_type: str) -> str:
-    form = getattr(specification.estimate(cov_type).means, "form", None)
-    if form is None:
+    means = specification.estimate(cov_type).means
+    if not isinstance(means, ScoredMeans):
         return ""
-    parts = []
+    form, parts = means.form, []
     if form.uses_adjacent_blocks and form.population and not form.small:
         parts += [name for name in [f"exact-{form.within}"] if name != cov_type]
     if form.within == "unordered" != cov_type:
@@ -202,7 +199,7 @@ def fit_notes(specification: Specification, cov_type: str) -> list[str]:
         *warning_notes(specification, cov_type),
         analysis.experiment.arms.note,
         *_design_notes(analysis, cov_type),
-        _RELATIVE if isinstance(specification.estimand, Relative) else None,
+        specification.estimand.summary_note,
         _procedure_note(analysis, cov_type),
     ]
     return [note for note in notes if note]

@@ -9,7 +9,6 @@ import pandas as pd
 from mtdesign._messages import arm_text, count
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.balance import Balance
-from mtdesign.inference.estimands import Differences, Quantiles, Relative
 from mtdesign.inference.families.family import term_rows
 from mtdesign.inference.families.pairing import Member
 from mtdesign.reporting.fit_summary import few_blocks_note, warning_notes
@@ -20,10 +19,8 @@ from mtdesign.reporting.render import (
     small_probability,
 )
 
-# A paper's main table: a row for each outcome, and columns for each effect.
-
-# More terms than this go on in another panel, to keep within a page's width.
-_TERMS_A_PANEL = 2
+# More terms or arms than these go on in another panel, to keep within a page's width.
+_TERMS_A_PANEL, _ARMS_A_PANEL = 2, 4
 _BY_TERM = ["coef", "std_err", "pvalue", "adjusted_pvalue"]
 _CORRECTIONS = {
     "romano-wolf": ("Adj. p", "Romano and Wolf's step-down p-value"),
@@ -35,6 +32,9 @@ _CORRECTIONS = {
     "fdr_bh": ("q", "Benjamini and Hochberg's q-value"),
     "sharpened": ("q", "Anderson's sharpened q-value"),
 }
+
+
+# The main table: a row for each outcome, and columns for each effect.
 
 
 def by_row_and_term(members: Sequence[Member], frame: pd.DataFrame) -> pd.DataFrame:
@@ -65,12 +65,9 @@ def _headings(member: Member) -> list[str]:
     return [f"{arms.name} {label}" if is_bare else label for label in labels]
 
 
-def _is_relative(member: Member) -> bool:
-    return isinstance(member.specification.estimand, Relative)
-
-
 def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> str:
-    what = "Relative effect" if all(map(_is_relative, members)) else "Effect"
+    labels = {member.specification.estimand.label for member in members}
+    what = labels.pop() if len(labels) == 1 else "Effect"
     what += " in the control's standard deviations" * standardized
     level = f"{100 * (1 - alpha):g}%"
     return f"{what}\n{level} intervals: each alone (thick), all at once (thin)"
@@ -79,8 +76,12 @@ def axis_label(members: Sequence[Member], alpha: float, standardized: bool) -> s
 def main_table(
     members: Sequence[Member], frame: pd.DataFrame, method: str, draws: int | None
 ) -> PaperTable:
-    is_relative = [_is_relative(m) for m in members for _ in m.estimate.names]
-    long = by_row_and_term(members, frame.assign(is_relative=is_relative))
+    is_unitless = [
+        not m.specification.estimand.has_outcome_units
+        for m in members
+        for _ in m.estimate.names
+    ]
+    long = by_row_and_term(members, frame.assign(is_unitless=is_unitless))
     rows, terms = (list(long.index.unique(level)) for level in (0, 1))
     first = long[~long.index.get_level_values(0).duplicated()].droplevel(1)
     by_term = [long.xs(term, level=1)[_BY_TERM].reindex(rows) for term in terms]
@@ -103,14 +104,14 @@ def _panel(long: pd.DataFrame, terms: list[str], adjusted: str) -> Table:
         if not part.index.isin(terms).any():
             continue
         scale, control = part["std_err"].max(), part["control_mean"].iloc[0]
-        # A relative effect's error is a share of the mean.
+        # The error of an effect without units is taken as a share of the mean.
         mean = same_decimals(
-            [control], scale * control if part["is_relative"].any() else scale
+            [control], scale * control if part["is_unitless"].any() else scale
         )
-        row = [label, *mean, str(part["nobs"].iloc[0])]
+        row = [str(label), *mean, str(part["nobs"].iloc[0])]
         for term in terms:
             if term in part.index:
-                found = part.loc[term, _BY_TERM].tolist()
+                found = part[_BY_TERM].loc[term].to_numpy().tolist()
                 row += [
                     *same_decimals(found[:2], scale),
                     *map(small_probability, found[2:]),
@@ -124,7 +125,7 @@ def _panel(long: pd.DataFrame, terms: list[str], adjusted: str) -> Table:
     return Table(header, rows, spans=spans, below=tuple(at + 1 for at in starts))
 
 
-def design_sentence(analysis: Analysis) -> str:
+def _design_sentence(analysis: Analysis) -> str:
     """Say what was randomized, and within what."""
     experiment = analysis.experiment
     design = experiment.design
@@ -143,11 +144,7 @@ def _listed(covariates: Sequence[str]) -> str:
 def _facts(member: Member) -> dict[str, str]:
     experiment, estimand = member.experiment, member.specification.estimand
     options, arms = experiment.options, experiment.arms
-    scale = "" if isinstance(estimand, Differences) else estimand.scale
-    if isinstance(estimand, Quantiles):
-        scale += ", beside the control's quantile"
-    if isinstance(estimand, Relative):
-        scale += ", with the p-value of the difference"
+    scale = "" if estimand.is_mean_difference else estimand.scale + estimand.table_note
     dropped = len(experiment.design.block_labels) - member.analysis.cells.n_blocks
     return {
         "Design-based standard errors, in parentheses": member.cov_type,
@@ -167,7 +164,7 @@ def _notes(
     members: Sequence[Member], method: str, n_tests: int, draws: int | None
 ) -> list[str]:
     fullest = max(members, key=lambda member: len(member.experiment.design))
-    notes, facts = [design_sentence(fullest.analysis)], list(map(_facts, members))
+    notes, facts = [_design_sentence(fullest.analysis)], list(map(_facts, members))
     for key in facts[0]:
         holders: dict[str, list[str]] = {}
         for member, own in zip(members, facts, strict=True):
@@ -192,14 +189,11 @@ def _notes(
     return notes + [f"{', '.join(names)}: {note}" for note, names in cautioned.items()]
 
 
-# A paper's balance table: a row for each covariate, and the omnibus test below.
-
-# More arms than this go on in another panel, to keep within a page's width.
-_ARMS_A_PANEL = 4
+# The balance table: a row for each covariate, and the omnibus test below.
 
 
 def balance_table(found: Balance, analysis: Analysis, among: str) -> PaperTable:
-    arms, design = analysis.experiment.arms, design_sentence(analysis)
+    arms, design = analysis.experiment.arms, _design_sentence(analysis)
     labels = [arm_text(label) for label in arms.labels]
     others = [arm for arm in range(len(arms)) if arm != arms.reference]
     columns = {

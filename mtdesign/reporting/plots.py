@@ -1,6 +1,6 @@
 """The figures of results. matplotlib is optional, and imported only to draw."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,21 +8,21 @@ import pandas as pd
 
 from mtdesign._messages import check_probability
 from mtdesign._typing import Floats
-from mtdesign.errors import FormulaError
+from mtdesign.errors import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#666666")
-MARKERS = "osD^v<>"
+_MARKERS = "osD^v<>"
 
 
 def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
     """Return the caller's Axes, or those of a new figure."""
     if ax is not None:
         if not hasattr(ax, "axvline"):
-            raise FormulaError(
+            raise OptionError(
                 f"ax must be one matplotlib Axes, not {type(ax).__name__}. Give the "
                 "other options by keyword."
             )
@@ -39,7 +39,7 @@ def axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
     return new
 
 
-def plain(label: Any) -> str:
+def _plain(label: Hashable) -> str:
     """Keep matplotlib from reading a user's label as mathematics."""
     text = str(label).replace("$", r"\$")
     # A legend leaves out whatever starts with an underscore.
@@ -49,23 +49,23 @@ def plain(label: Any) -> str:
 def style(place: int) -> dict[str, Any]:
     return {
         "color": COLOURS[place % len(COLOURS)],
-        "marker": MARKERS[place % len(MARKERS)],
+        "marker": _MARKERS[place % len(_MARKERS)],
     }
 
 
-def staggered(n_rows: int, place: int, n_series: int, height: float) -> Floats:
+def _staggered(n_rows: int, place: int, n_series: int, height: float) -> Floats:
     """Return one series' heights, so that several share each row without overlap."""
     return np.arange(n_rows) + height * ((place + 0.5) / n_series - 0.5)
 
 
-def label_rows(ax: "Axes", labels: list[Any]) -> None:
+def _label_rows(ax: "Axes", labels: Sequence[Hashable]) -> None:
     """Name the rows of a dot plot from the top, with a line at zero."""
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+    ax.set_yticks(range(len(labels)), [_plain(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def side_legend(ax: "Axes") -> None:
+def _side_legend(ax: "Axes") -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
@@ -74,7 +74,7 @@ def effect_label(outcome: str, alpha: float, kind: str = "Effect") -> str:
     return f"{kind} on {outcome}, with {100 * (1 - alpha):g}% interval"
 
 
-def with_finite_limits(table: pd.DataFrame, ax: "Axes") -> pd.DataFrame:
+def _with_finite_limits(table: pd.DataFrame, ax: "Axes") -> pd.DataFrame:
     """Let an unbounded interval run off the edge, which is set by the other limits."""
     limits = table.filter(regex="_(lower|upper)$")
     if not np.isinf(limits.to_numpy()).any():
@@ -90,14 +90,14 @@ def intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     """Draw a `compare` table: a row of intervals for each term."""
     terms, methods = (list(table.index.unique(level)) for level in (0, 1))
     ax = axes(ax, height=min(1.4 + 0.24 * len(table) + 0.1 * len(terms), 14))
-    table = with_finite_limits(table, ax)
+    table = _with_finite_limits(table, ax)
     for place, method in enumerate(methods):
         rows = table.xs(method, level=1)
         verdicts = set(rows.get("validity", [])) - {"exact"}
         verdict = f" ({max(verdicts)})" if verdicts else ""
         ax.errorbar(
             rows["coef"],
-            staggered(len(terms), place, len(methods), 0.7),
+            _staggered(len(terms), place, len(methods), 0.7),
             xerr=[rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]],
             linestyle="none",
             elinewidth=2.8 if place == 0 else 1.4,
@@ -105,9 +105,9 @@ def intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
             label=method + verdict,
             **style(place),
         )
-    label_rows(ax, terms)
-    ax.set_xlabel(plain(label))
-    side_legend(ax)
+    _label_rows(ax, terms)
+    ax.set_xlabel(_plain(label))
+    _side_legend(ax)
     return ax
 
 
@@ -132,7 +132,7 @@ def null_distribution(
     )
     if np.isfinite(observed):
         ax.axvline(observed, color=COLOURS[0], linewidth=2, label="Observed")
-    ax.set_xlabel(plain(label))
+    ax.set_xlabel(_plain(label))
     ax.set_ylabel("Assignments")
     ax.margins(y=0.3)
     ax.legend(loc="upper left", framealpha=1, edgecolor="none")
@@ -149,19 +149,19 @@ def quantile_curves(
     for place in range(n_terms):
         rows = table.iloc[place::n_terms].iloc[order]
         ax.errorbar(
-            np.sort(levels) + gap * staggered(1, place, n_terms, 0.3),
+            np.sort(levels) + gap * _staggered(1, place, n_terms, 0.3),
             rows["coef"],
             yerr=[rows["coef"] - rows["ci_lower"], rows["ci_upper"] - rows["coef"]],
             linewidth=1,
             elinewidth=1.8,
-            label=plain(rows.index[0].rpartition(":q[")[0]),
+            label=_plain(rows.index[0].rpartition(":q[")[0]),
             **style(place),
         )
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_xlim(0, 1)
     ax.set_xlabel("Quantile")
-    ax.set_ylabel(plain(label))
-    side_legend(ax)
+    ax.set_ylabel(_plain(label))
+    _side_legend(ax)
     return ax
 
 
@@ -172,20 +172,20 @@ def forest(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     """
     rows, terms = (list(table.index.unique(level)) for level in (0, 1))
     ax = axes(ax, height=min(1.3 + len(rows) * (0.2 + 0.16 * len(terms)), 20))
-    table = with_finite_limits(table, ax)
+    table = _with_finite_limits(table, ax)
     for place, term in enumerate(terms):
         found = table.xs(term, level=1).reindex(rows)
-        heights = staggered(len(rows), place, len(terms), 0.6)
+        heights = _staggered(len(rows), place, len(terms), 0.6)
         colour = style(place)["color"]
         for kind, width in (("joint", 0.9), ("ci", 2.6)):
             if f"{kind}_lower" in found:
                 limits = found[f"{kind}_lower"], found[f"{kind}_upper"]
                 ax.hlines(heights, *limits, color=colour, linewidth=width)
-        ax.plot(found["coef"], heights, ls="none", label=plain(term), **style(place))
-    label_rows(ax, rows)
+        ax.plot(found["coef"], heights, ls="none", label=_plain(term), **style(place))
+    _label_rows(ax, rows)
     ax.locator_params(axis="x", nbins=7)
-    ax.set_xlabel(plain(label))
-    side_legend(ax)
+    ax.set_xlabel(_plain(label))
+    _side_legend(ax)
     return ax
 
 
@@ -196,12 +196,12 @@ def standardized_differences(
     ax = axes(ax, height=min(1.6 + 0.35 * len(differences), 14))
     ax.axvspan(-0.1, 0.1, color="0.93", zorder=-1, label="within 0.1")
     for place, (name, column) in enumerate(differences.items()):
-        label = plain(name) if place < len(COLOURS) else None
-        rows = staggered(len(differences), place, differences.shape[1], 0.4)
+        label = _plain(name) if place < len(COLOURS) else None
+        rows = _staggered(len(differences), place, differences.shape[1], 0.4)
         ax.plot(column, rows, linestyle="none", label=label, **style(place))
-    label_rows(ax, list(differences.index))
+    _label_rows(ax, list(differences.index))
     reach = max(0.2, 1.15 * np.nanmax(abs(differences.to_numpy())))
     ax.set_xlim(-reach, reach)
-    ax.set_xlabel(f"Difference from arm {plain(reference)}, in standard deviations")
-    side_legend(ax)
+    ax.set_xlabel(f"Difference from arm {_plain(reference)}, in standard deviations")
+    _side_legend(ax)
     return ax

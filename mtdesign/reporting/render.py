@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-WIDTH = 78
+_WIDTH = 78
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -178,7 +178,7 @@ class TextSummary(Summary):
     def as_text(self) -> str:
         """Return the summary as plain text."""
         bodies = [_text_rows(table) for table in self._tables]
-        width = max([WIDTH, *(len(header[-1]) for header, _ in bodies)])
+        width = max([_WIDTH, *(len(header[-1]) for header, _ in bodies)])
         lines = []
         if self._facts.rows:
             lines = [self._facts.title.center(width), "=" * width, *self._fact_lines()]
@@ -188,7 +188,7 @@ class TextSummary(Summary):
         lines.append("=" * width)
         for note in self._notes:
             lines += textwrap.wrap(
-                note, WIDTH, subsequent_indent="    ", break_on_hyphens=False
+                note, _WIDTH, subsequent_indent="    ", break_on_hyphens=False
             )
         return "\n".join(line.rstrip() for line in lines)
 
@@ -197,7 +197,7 @@ class TextSummary(Summary):
         return [
             textwrap.fill(
                 value,
-                WIDTH,
+                _WIDTH,
                 initial_indent=key.ljust(indent),
                 subsequent_indent=" " * indent,
                 break_on_hyphens=False,
@@ -266,8 +266,8 @@ def _text_rows(table: Table) -> tuple[list[str], list[str]]:
     for heading, first, n in table.spans:
         widths[first] += max(len(heading) - sum(widths[first : first + n]), 0)
     n_gaps = len(widths) - 1
-    gap = min(max((WIDTH - sum(widths)) // n_gaps, 2 if table.spans else 1), 5)
-    widths[0] = max(widths[0], WIDTH - sum(widths[1:]) - gap * n_gaps)
+    gap = min(max((_WIDTH - sum(widths)) // n_gaps, 2 if table.spans else 1), 5)
+    widths[0] = max(widths[0], _WIDTH - sum(widths[1:]) - gap * n_gaps)
     widths[1:] = [width + gap for width in widths[1:]]
     header, *lines = [
         label.ljust(widths[0]) + "".join(map(str.rjust, cells, widths[1:]))

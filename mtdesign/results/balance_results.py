@@ -65,7 +65,7 @@ class BalanceResults:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw `std_diff` on `ax`, or on a new figure, and return the Axes."""
-        differences = self.std_diff.set_axis(map(arm_text, self.std_diff), axis=1)
+        differences = self.std_diff.set_axis(list(map(arm_text, self.std_diff)), axis=1)
         return plots.standardized_differences(differences, self._reference, ax)
 
     def __repr__(self) -> str:

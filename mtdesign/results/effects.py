@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
+from statsmodels.stats.contrast import ContrastResults
 
 from mtdesign._typing import Floats
 from mtdesign.data.tables.labels import find_level
-from mtdesign.errors import FormulaError
+from mtdesign.errors import OptionError
 from mtdesign.inference import hypotheses
 from mtdesign.inference.hypotheses import (
+    Hypothesis,
     JointBasis,
     Restrictions,
     critical_value,
@@ -22,7 +24,9 @@ from mtdesign.inference.hypotheses import (
 from mtdesign.inference.specification import Fieller, interval_limits, nearest_null
 from mtdesign.reporting.render import TextSummary, effects_table
 
-# Estimated effects with a covariance: what all results share.
+# What `SavedResults` keeps of a model and of its results.
+_MODEL_FACTS = ("formula", "endog_names", "exog_names")
+_AGGREGATES = ("n_blocks", "arm_means", "losses", "pilot_weight")
 
 
 class Effects(ResultsWrapper, ABC):
@@ -121,7 +125,7 @@ class Effects(ResultsWrapper, ABC):
         """Two-sided p-values for no effect."""
         return self._series(two_sided_pvalues(self._statistics, self.df_resid))
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    def cov_params(self, r_matrix: Hypothesis | None = None, column: Any = None) -> Any:
         """Return the covariance matrix of the effects, or of combinations of them.
 
         Parameters
@@ -138,7 +142,7 @@ class Effects(ResultsWrapper, ABC):
         """
         names = list(self._names)
         if r_matrix is not None and column is not None:
-            raise FormulaError("Give r_matrix or column, not both.")
+            raise OptionError("Give r_matrix or column, not both.")
         if r_matrix is not None:
             matrix = hypotheses.restrictions(names, r_matrix)[0]
             return matrix @ self._covariance @ matrix.T
@@ -149,7 +153,9 @@ class Effects(ResultsWrapper, ABC):
             int(c) if c in range(len(names)) else find_level(c, names, "a term")
             for c in np.ravel(np.array(column, dtype=object))
         ]
-        return table.iloc[places, places] if np.ndim(column) else table.iat[*places * 2]
+        if np.ndim(column):
+            return table.iloc[places, places]
+        return table.iat[places[0], places[0]]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals.
@@ -193,7 +199,9 @@ class Effects(ResultsWrapper, ABC):
             }
         )
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Hypothesis, *, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear restrictions one at a time.
 
         Parameters
@@ -214,7 +222,7 @@ class Effects(ResultsWrapper, ABC):
         df = self.df_resid if use_t is None else self._variance_df if use_t else None
         return hypotheses.t_tests(matrix @ self._estimates, null, errors, df)
 
-    def _restrictions(self, r_matrix: Any) -> Restrictions:
+    def _restrictions(self, r_matrix: Hypothesis | None) -> Restrictions:
         hypothesis = np.eye(len(self._names)) if r_matrix is None else r_matrix
         matrix, null = hypotheses.restrictions(list(self._names), hypothesis)
         gaps = matrix @ self._estimates - null
@@ -222,7 +230,7 @@ class Effects(ResultsWrapper, ABC):
         basis = self._basis and self._basis.under(values)
         return Restrictions(gaps, matrix, covariance, basis)
 
-    def f_test(self, r_matrix: Any = None) -> Any:
+    def f_test(self, r_matrix: Hypothesis | None = None) -> ContrastResults:
         """Test linear restrictions jointly, in a way that holds with few blocks.
 
         A design-based fit gives the ANOVA-type test on the `exact-small` covariance. A
@@ -240,8 +248,12 @@ class Effects(ResultsWrapper, ABC):
         return self._restrictions(r_matrix).f_test(self._variance_df)
 
     def wald_test(
-        self, r_matrix: Any = None, *, use_f: bool | None = None, scalar: bool = True
-    ) -> Any:
+        self,
+        r_matrix: Hypothesis | None = None,
+        *,
+        use_f: bool | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
         """Test linear restrictions jointly, by the papers' Wald statistic.
 
         It warns where the blocks are too few for its chi-squared distribution. Where
@@ -277,8 +289,6 @@ class Effects(ResultsWrapper, ABC):
             Save only the effects, their tests and the summary, with no unit's data.
             These results stay as they are.
         """
-        pass
-
         save_pickle(SavedResults(self) if remove_data else self, fname)
 
     @abstractmethod
@@ -291,12 +301,6 @@ class Effects(ResultsWrapper, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-# Results without the data that they came from.
-
-_MODEL_FACTS = ("formula", "endog_names", "exog_names")
-_AGGREGATES = ("n_blocks", "arm_means", "losses", "pilot_weight")
 
 
 class SavedResults(Effects):
@@ -315,7 +319,8 @@ class SavedResults(Effects):
             source.df_resid,
             source.nobs,
         )
-        self._stored = source._basis, source._variance_df, source.summary()
+        self._stored_basis, self._stored_df = source._basis, source._variance_df
+        self._stored_summary = source.summary()
         self._stored_fieller = source._fieller
         for name in _AGGREGATES:
             if hasattr(source, name):
@@ -323,7 +328,7 @@ class SavedResults(Effects):
 
     @property
     def _basis(self) -> JointBasis | None:
-        return self._stored[0]
+        return self._stored_basis
 
     @property
     def _fieller(self) -> Fieller | None:
@@ -331,9 +336,9 @@ class SavedResults(Effects):
 
     @property
     def _variance_df(self) -> float:
-        return self._stored[1]
+        return self._stored_df
 
     def summary(self, alpha: float = 0.05) -> TextSummary:
         """Return the stored report, with intervals of coverage 1 - `alpha`."""
         table = effects_table(self.summary_frame(alpha), alpha, self.use_t)
-        return self._stored[2].with_first_table(table)
+        return self._stored_summary.with_first_table(table)

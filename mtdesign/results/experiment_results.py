@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from mtdesign._messages import collect_warnings, warn
 from mtdesign._typing import Seed
 from mtdesign.data.samples import read_subgroups
 from mtdesign.data.tables.labels import find_level
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, OptionError
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.bounds import lee_bounds
 from mtdesign.inference.cautions import fit_cautions, sample_cautions
@@ -30,7 +31,7 @@ from mtdesign.inference.estimands import (
     read_levels,
 )
 from mtdesign.inference.hypotheses import JointBasis, joint_basis
-from mtdesign.inference.specification import Fieller, Specification
+from mtdesign.inference.specification import Estimate, Fieller, Specification
 from mtdesign.reporting import fit_summary, plots
 from mtdesign.reporting.render import (
     Table,
@@ -70,10 +71,10 @@ class ExperimentResults(Effects):
         model: Any,
         specification: Specification,
         cov_type: str,
-        use_t: bool | None = None,
+        estimate: Estimate,
+        df_resid: float | None,
+        use_t: bool | None,
     ) -> None:
-        estimate = specification.estimate(cov_type)
-        df = estimate.df if use_t is None else estimate.variance_df if use_t else None
         nobs = len(specification.analysis.experiment.outcome)
         super().__init__(
             model,
@@ -81,7 +82,7 @@ class ExperimentResults(Effects):
             estimate.names,
             estimate.values,
             estimate.covariance,
-            df,
+            df_resid,
             nobs,
         )
         self.n_blocks = specification.analysis.cells.n_blocks
@@ -95,28 +96,33 @@ class ExperimentResults(Effects):
     def _contrasts(self) -> Contrasts:
         return self._specification.contrasts
 
+    @property
+    def _estimate(self) -> Estimate:
+        """The specification keeps it, so that a pickle need not hold the scores."""
+        return self._specification.estimate(self.cov_type)
+
     @cached_property
     def _basis(self) -> JointBasis | None:
         return joint_basis(self._specification, self.cov_type)
 
     @property
     def _fieller(self) -> Fieller | None:
-        return self._specification.estimate(self.cov_type).fieller
+        return self._estimate.fieller
 
     @property
     def _variance_df(self) -> float:
-        return self._specification.estimate(self.cov_type).variance_df
+        return self._estimate.variance_df
 
     def _derive(self, **changes: Any) -> "ExperimentResults":
         specification = replace(self._specification, **changes)
         return fit_and_warn(self.model, specification, self.cov_type, self._use_t)
 
     def _on_scale(self, estimand: Estimand) -> "ExperimentResults":
-        if not isinstance(self._specification.estimand, Differences):
+        if not self._specification.estimand.is_mean_difference:
             raise DesignError(
                 f"These results are each a {self._specification.estimand.scale}, and "
-                f"no method here turns that into a {estimand.scale}. Start from a plain "
-                "fit."
+                f"no method here turns that into a {estimand.scale}. Start from a "
+                "plain fit."
             )
         return self._derive(estimand=estimand)
 
@@ -124,9 +130,7 @@ class ExperimentResults(Effects):
     def arm_means(self) -> pd.Series:
         """The mean outcome by assigned arm, and by subgroup after `by`."""
         analysis, experiment = self._analysis, self._analysis.experiment
-        means = self._specification.estimate(self.cov_type).procedure.solve(
-            analysis, None
-        )
+        means = self._estimate.procedure.solve(analysis, None)
         parts = [
             pd.Series(row, experiment.arms.labels, name=experiment.outcome_name)
             for row in means.values
@@ -169,10 +173,10 @@ class ExperimentResults(Effects):
         specification = Specification(
             self._analysis.first_stage, Differences(), self._contrasts
         )
-        return ExperimentResults(self.model, specification, self.cov_type, self._use_t)
+        return _fit(self.model, specification, self.cov_type, self._use_t)
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **unknown: Any
+        self, cov_type: str = "HC1", use_t: bool | None = None, **unknown: object
     ) -> "ExperimentResults":
         """Estimate the same effects under another procedure.
 
@@ -188,7 +192,7 @@ class ExperimentResults(Effects):
         ExperimentResults
         """
         if unknown or cov_type == "cluster":
-            raise FormulaError(
+            raise OptionError(
                 "The formula names the groups: use cov_type='CR' to cluster by "
                 "cluster(), or 'PCVE' by block(), with no other keyword."
             )
@@ -333,7 +337,7 @@ class ExperimentResults(Effects):
 
     def equality_test(
         self, term: str | None = None, *, use_f: bool | None = None
-    ) -> Any:
+    ) -> ContrastResults:
         """Test, after `by`, that the effects are the same in all subgroups.
 
         Parameters
@@ -519,19 +523,15 @@ class ExperimentResults(Effects):
         -------
         matplotlib.axes.Axes
         """
-        estimand, outcome = (
-            self._specification.estimand,
-            self._analysis.experiment.outcome_name,
-        )
-        kind = "Relative effect" if isinstance(estimand, Relative) else "Effect"
-        label = plots.effect_label(outcome, alpha, kind)
-        if methods is None and isinstance(estimand, Quantiles):
-            return plots.quantile_curves(
-                self.summary_frame(alpha), estimand.levels, label, ax
-            )
+        estimand = self._specification.estimand
+        outcome = self._analysis.experiment.outcome_name
+        label = plots.effect_label(outcome, alpha, estimand.label)
+        if methods is None and estimand.quantiles:
+            table = self.summary_frame(alpha)
+            return plots.quantile_curves(table, estimand.quantiles, label, ax)
         if methods is None:
             naive = fit_summary.shown_procedures(self._specification, "exact")[1]
-            is_naive = self._specification.estimate(self.cov_type).procedure.is_naive
+            is_naive = self._estimate.procedure.is_naive
             methods = ["exact"] * is_naive + [self.cov_type]
             methods += [name for name in naive if "nonrobust" not in name]
         table = self.compare(methods, alpha=alpha)
@@ -543,8 +543,18 @@ def fit_and_warn(
 ) -> ExperimentResults:
     """Fit, and say what makes these standard errors unreliable."""
     if use_t not in (None, True, False):
-        raise FormulaError(f"use_t must be True, False or None, not {use_t!r}.")
-    results = ExperimentResults(model, specification, cov_type, use_t)
+        raise OptionError(f"use_t must be True, False or None, not {use_t!r}.")
+    results = _fit(model, specification, cov_type, use_t)
     for caution in fit_cautions(specification, cov_type):
         warn(*caution)
     return results
+
+
+def _fit(
+    model: Any, specification: Specification, cov_type: str, use_t: bool | None
+) -> ExperimentResults:
+    """Estimate the effects, and hand the finished estimate to the results."""
+    estimate = specification.estimate(cov_type)
+    uses_t = estimate.uses_t if use_t is None else use_t
+    df = estimate.variance_df if uses_t else None
+    return ExperimentResults(model, specification, cov_type, estimate, df, use_t)

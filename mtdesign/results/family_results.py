@@ -1,10 +1,11 @@
 """Several outcomes of one experiment, tested and reported together."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from mtdesign._messages import (
     check_choice,
@@ -16,7 +17,11 @@ from mtdesign._messages import (
 )
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
-from mtdesign.errors import DesignError, FormulaError, InferenceWarning
+from mtdesign.errors import (
+    InferenceWarning,
+    OptionDesignError,
+    OptionError,
+)
 from mtdesign.inference import hypotheses
 from mtdesign.inference.families.family import (
     BY_DRAWS,
@@ -26,7 +31,7 @@ from mtdesign.inference.families.family import (
     term_rows,
 )
 from mtdesign.inference.families.pairing import Member
-from mtdesign.inference.hypotheses import Restrictions
+from mtdesign.inference.hypotheses import Hypothesis, Restrictions
 from mtdesign.inference.randomization import draw_seed
 from mtdesign.reporting import plots
 from mtdesign.reporting.paper_tables import axis_label, by_row_and_term, main_table
@@ -73,17 +78,17 @@ def family(
     return FamilyResults(Family.of(members))
 
 
-def _named(results: Any) -> list[tuple[str, ExperimentResults]]:
+def _named(results: object) -> list[tuple[str, ExperimentResults]]:
     if isinstance(results, str) or not isinstance(results, Iterable):
-        raise FormulaError("family() takes a list of fits, as in family([res1, res2]).")
+        raise OptionError("family() takes a list of fits, as in family([res1, res2]).")
     given = list(
         results.items() if isinstance(results, Mapping) else enumerate(results)
     )
     if not given:
-        raise FormulaError("family() needs at least one fit.")
+        raise OptionError("family() needs at least one fit.")
     for key, fit in given:
         if not isinstance(fit, ExperimentResults):
-            raise DesignError(
+            raise OptionDesignError(
                 f"Entry {show(key)} is a {type(fit).__name__}. A family joins what a "
                 "model's .fit() returns, with its data: not models, pooled results or "
                 "those of other packages."
@@ -92,7 +97,7 @@ def _named(results: Any) -> list[tuple[str, ExperimentResults]]:
     if isinstance(results, Mapping):
         names = list(map(str, results))
     if repeated := sorted({name for name in names if names.count(name) > 1}):
-        raise FormulaError(
+        raise OptionError(
             f"Several fits are named {first_few(repeated)}. Pass a mapping with a name "
             "for each, as in family({'midline': res1, 'endline': res2})."
         )
@@ -209,7 +214,7 @@ class FamilyResults:
             alpha = self._family.simultaneous_level(alpha, n_resamples, draw_seed(rng))
         return pd.DataFrame(self._family.limits(alpha), self.params.index)
 
-    def _hypothesis(self, r_matrix: Any) -> tuple[Floats, Floats]:
+    def _hypothesis(self, r_matrix: Hypothesis | None) -> tuple[Floats, Floats]:
         names = [f"{outcome}:{term}" for outcome, term in self._index]
         if r_matrix is not None:
             return hypotheses.restrictions(names, r_matrix)
@@ -223,7 +228,9 @@ class FamilyResults:
         rows = np.eye(len(names))[testable | ~testable.any()]
         return hypotheses.restrictions(names, rows)
 
-    def _restrictions(self, r_matrix: Any) -> tuple[Restrictions, float | None]:
+    def _restrictions(
+        self, r_matrix: Hypothesis | None
+    ) -> tuple[Restrictions, float | None]:
         """Narrow a hypothesis to the members that it uses, and give their df."""
         joined, (matrix, null) = self._family, self._hypothesis(r_matrix)
         places, values = joined.involved(matrix), joined.nearest_null(matrix, null)
@@ -236,7 +243,7 @@ class FamilyResults:
         )
         return restrictions, joined.df(places)
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear restrictions across outcomes, one at a time and uncorrected.
 
         Parameters
@@ -258,7 +265,7 @@ class FamilyResults:
         df = joined.df(joined.involved(matrix))
         return hypotheses.t_tests(matrix @ joined.values, null, errors, df)
 
-    def f_test(self, r_matrix: Any = None) -> Any:
+    def f_test(self, r_matrix: Hypothesis | None = None) -> ContrastResults:
         """Test restrictions across outcomes jointly, also with few blocks.
 
         The outcomes' scales do not matter, and they may outnumber the blocks.
@@ -276,7 +283,9 @@ class FamilyResults:
         restrictions, df = self._restrictions(r_matrix)
         return restrictions.f_test(df or np.inf)
 
-    def wald_test(self, r_matrix: Any = None, *, use_f: bool | None = None) -> Any:
+    def wald_test(
+        self, r_matrix: Hypothesis | None = None, *, use_f: bool | None = None
+    ) -> ContrastResults:
         """Test restrictions across outcomes by the Wald statistic, as a fit does.
 
         Parameters

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few
-from mtdesign.errors import DesignError
+from mtdesign.errors import DesignError, OptionDesignError
 from mtdesign.inference import pooling_checks
 from mtdesign.inference.hypotheses import welch_df
 from mtdesign.inference.specification import Specification
@@ -27,10 +27,6 @@ class PooledResults(Effects):
         The pilot's share of all randomized units, rows or clusters, and its weight in
         the estimate.
     """
-
-    # Results pickled by earlier releases lack these.
-    _weighed_by = ""
-    _is_relative = False
 
     def __init__(
         self, main: Effects, pilot: Any, pilot_weight: float, basis: str = ""
@@ -118,7 +114,7 @@ def pool(main: Effects, specification: Specification, pilot: Any) -> PooledResul
         # get_robustcov_results() returns these bare, without the coefficients' names.
         pilot = linear_model.RegressionResultsWrapper(pilot)
     if not isinstance(getattr(pilot, "params", None), pd.Series):
-        raise DesignError(
+        raise OptionDesignError(
             "pool() takes the pilot's fitted results, from mtdesign or from a "
             "statsmodels formula. Call .fit() first."
         )
@@ -128,7 +124,7 @@ def pool(main: Effects, specification: Specification, pilot: Any) -> PooledResul
         pooling_checks.check_pilot(specification, fitted)
         _check_bounded({"main experiment": main, "pilot": pilot})
     elif isinstance(pilot, Effects):
-        raise DesignError(
+        raise OptionDesignError(
             "pool() cannot check pooled results, or those saved without their data, "
             "against this fit. Pass the pilot's own fit."
         )
@@ -148,11 +144,12 @@ def pool(main: Effects, specification: Specification, pilot: Any) -> PooledResul
 
 
 def _check_bounded(fits: dict[str, Effects]) -> None:
-    """Refuse relative effects whose standard errors would hide an endless interval."""
+    """Refuse relative effects whose standard errors would hide an infinite limit."""
     for label, fit in fits.items():
         if fit._fieller is None:
             continue
-        unbounded = fit.params.index[~np.isfinite(fit.conf_int()).all(axis=1)]
+        is_bounded = np.isfinite(fit.conf_int().to_numpy()).all(axis=1)
+        unbounded = fit.params.index[np.flatnonzero(~is_bounded)]
         if len(unbounded):
             raise DesignError(
                 f"In the {label}, the relative effect {first_few(unbounded)} has no "

@@ -1,7 +1,7 @@
 """The randomization test of a fit's contrasts, and its result."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ from mtdesign._messages import (
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Seed
 from mtdesign.data.tables.labels import find_level, numbers_by_name
-from mtdesign.errors import DesignError, FormulaError, InferenceWarning
-from mtdesign.estimation.redrawn_statistics import JointDraws
+from mtdesign.errors import DesignError, InferenceWarning, OptionError
+from mtdesign.estimation.redrawn_statistics import JointDraws, NullDraws
 from mtdesign.inference.randomization import (
     RedrawSettings,
     check_redrawable,
@@ -33,7 +33,7 @@ from mtdesign.reporting.render import Table, TextSummary, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-JOINT = "joint"
+_JOINT = "joint"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +58,7 @@ class RandomizationResult:
     n_draws: pd.Series
     exact: bool
     alternative: str
-    _draws: dict[str, Any] = field(repr=False)
+    _draws: dict[str, NullDraws | JointDraws] = field(repr=False)
 
     @property
     def null_distribution(self) -> pd.DataFrame:
@@ -98,11 +98,12 @@ class RandomizationResult:
 
     @property
     def _is_joint(self) -> bool:
-        return isinstance(self._draws.get(JOINT), JointDraws)
+        return isinstance(self._draws.get(_JOINT), JointDraws)
 
     def _intervals(self, alpha: float) -> tuple[pd.DataFrame, str]:
         check_probability("alpha", alpha)
-        ends = [draws.interval(alpha) for draws in self._draws.values()]
+        # A joint test has no interval, and its callers never ask for one.
+        ends = [cast(NullDraws, d).interval(alpha) for d in self._draws.values()]
         limits = pd.DataFrame(ends, index=list(self._draws))
         two_sided = self.alternative == "two-sided"
         unbounded = limits.index[np.isinf(limits).sum(axis=1) > (not two_sided)]
@@ -144,7 +145,7 @@ class RandomizationResult:
                 number(self.statistic[term], 3),
                 f"{self.pvalue[term]:.4f}" if self.pvalue[term] >= 1e-4 else "<0.0001",
                 f"{self.n_draws[term]:,}",
-                *map(number, limits.loc[term]),
+                *map(number, limits.loc[term].to_numpy().tolist()),
             ]
             for term in self._draws
         ]
@@ -200,11 +201,11 @@ def run_test(
     check_choice("statistic", statistic, ("studentized", "difference"))
     check_count("n_resamples", n_resamples)
     if joint and alternative != "two-sided":
-        raise FormulaError("A joint test has no direction. Leave out alternative=.")
+        raise OptionError("A joint test has no direction. Leave out alternative=.")
     check_redrawable(specification)
     terms = list(specification.estimate("exact").names)
     nulls = pd.Series(numbers_by_name(null, terms, "null", 0), terms)
-    found: dict[str, tuple[Any, bool]]
+    found: dict[str, tuple[NullDraws | JointDraws, bool]]
     with progress_bar(
         (1 if joint else len(terms)) * n_resamples, "Redrawing", progress
     ) as bar:
@@ -216,9 +217,9 @@ def run_test(
             lambda share: bar.update(int(share * n_resamples)),
         )
         if joint:
-            found = {JOINT: joint_draws(specification, nulls.to_numpy(), settings)}
+            found = {_JOINT: joint_draws(specification, nulls.to_numpy(), settings)}
             nulls = pd.Series(
-                {JOINT: nulls.iloc[0] if nulls.nunique() == 1 else np.nan}
+                {_JOINT: nulls.iloc[0] if nulls.nunique() == 1 else np.nan}
             )
         else:
             found = {

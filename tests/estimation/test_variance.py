@@ -107,7 +107,7 @@ def test_default_size_is_the_number_of_rows():
         [(2, 2)] * 4 + [(1, 2)],
         [(1, 2)] + [(2, 2)] * 4,
     ],
-    ids=["mixed", "two-controls", "odd", "one-thin-last", "one-thin-first"],
+    ids=["mixed", "two-controls", "odd", "one-singleton-last", "one-singleton-first"],
 )
 def test_general_formula(blocks, clustered, lost, form):
     data = experiment(blocks, lost=lost)

@@ -20,7 +20,6 @@ from mtdesign.inference.checks.stated_units import (
     merged_blocks,
     outsized_block,
 )
-from mtdesign.inference.estimands import Quantiles
 from mtdesign.inference.specification import Specification
 
 
@@ -116,10 +115,7 @@ def design_cautions(specification: Specification, cov_type: str) -> list[Caution
         # Values near the limits of floats overflow, and then show no fault.
         with np.errstate(all="ignore"):
             _findings[experiment] = _run_on_counted_rows(specification.analysis)
-    found, is_mean = (
-        _findings[experiment],
-        not isinstance(specification.estimand, Quantiles),
-    )
+    found, is_mean = _findings[experiment], specification.estimand.is_about_means
     return [
         Caution(found[check.name], check.category)
         for check in CHECKS

@@ -1,8 +1,7 @@
 """P-values corrected for several tests, directly or by stepping down."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,24 +12,35 @@ from mtdesign.errors import DesignError
 from mtdesign.estimation.cells import Cells, sums_to_zero
 from mtdesign.estimation.redrawn_statistics import (
     BATCH_VALUES,
+    TIE_TOLERANCE,
     EqualWeightFlips,
     NullDraws,
     PairFlips,
     RedrawProblem,
     refit,
 )
-from mtdesign.estimation.redraws import MOST_DRAWS, Redraws, exchangeable_arms
+from mtdesign.estimation.redraws import MOST_DRAWS, Redraws
 from mtdesign.inference.analysis import Analysis
-from mtdesign.inference.estimands import Compliers, Differences, Relative
 from mtdesign.inference.families.covariance import Placement, matrix_power
 from mtdesign.inference.families.pairing import Member
-from mtdesign.inference.randomization import arm_totals, on_all_units, redraw_form
-
-# Corrections that need only the p-values.
+from mtdesign.inference.randomization import (
+    exchanged_arms,
+    on_all_units,
+    redraw_form,
+)
 
 _GRID = np.arange(1, 1001) / 1000
 # A p-value that equals its threshold is rejected, whichever way the two were rounded.
 _ROUNDING = 1 + 1e-12
+# Values in one batch of normal draws.
+_NORMAL_BATCH_VALUES = 1 << 18
+# Set by simulating t statistics with Wishart covariances of 6 to 40 degrees of freedom.
+_SHRINKAGE = 3
+# Columns that are refitted together. Their covariance grows with the square of this.
+_MAX_COLUMNS = 16
+
+
+# Corrections that need only the p-values.
 
 
 def holm(pvalues: Floats) -> Floats:
@@ -61,16 +71,7 @@ def sharpened(pvalues: Floats) -> Floats:
     return np.where(rejected, _GRID, 1.0).min(axis=1)
 
 
-# Romano and Wolf's (2005) step-down, and its draws from an estimated correlation.
-#
-# Each statistic is first put on the normal scale through its own p-value. Members may
-# so differ in degrees of freedom, and independent ones get Sidak's correction exactly,
-# which a multivariate t with one denominator for all would fall short of.
-
-_BATCH_VALUES = 1 << 18
-_TIE_TOLERANCE = 1e-8
-# Set by simulating t statistics with Wishart covariances of 6 to 40 degrees of freedom.
-_SHRINKAGE = 3
+# Romano and Wolf's step-down, with draws from an estimated correlation.
 
 
 def step_down(observed: Floats, batches: Iterable[Floats]) -> Floats:
@@ -80,7 +81,7 @@ def step_down(observed: Floats, batches: Iterable[Floats]) -> Floats:
     statistic and the smaller ones reaches it; then the running maximum.
     """
     order = np.argsort(observed, kind="stable")
-    thresholds = observed[order] * (1 - _TIE_TOLERANCE) - _TIE_TOLERANCE
+    thresholds = observed[order] * (1 - TIE_TOLERANCE) - TIE_TOLERANCE
     reached, n_draws = np.ones(len(order)), 1
     for batch in batches:
         largest = np.maximum.accumulate(batch[:, order], axis=1)
@@ -107,7 +108,7 @@ def working_correlation(covariance: Floats, df: float | None) -> Floats:
 def _normal_draws(correlation: Floats, n_draws: int, seed: int) -> Iterator[Floats]:
     check_count("n_resamples", n_draws, maximum=MOST_DRAWS)
     root, rng = matrix_power(correlation, 0.5), np.random.default_rng(seed)
-    batch = max(_BATCH_VALUES // len(root), 1)
+    batch = max(_NORMAL_BATCH_VALUES // len(root), 1)
     for start in range(0, n_draws, batch):
         yield abs(rng.standard_normal((min(batch, n_draws - start), len(root))) @ root)
 
@@ -115,7 +116,12 @@ def _normal_draws(correlation: Floats, n_draws: int, seed: int) -> Iterator[Floa
 def romano_wolf(
     pvalues: Floats, correlation: Floats, n_draws: int, seed: int
 ) -> Floats:
-    """Return the step-down p-values of statistics with this correlation."""
+    """Return Romano and Wolf's (2005) p-values, for statistics with this correlation.
+
+    Each statistic is first put on the normal scale through its own p-value. Members may
+    then differ in degrees of freedom, and independent ones get Sidak's correction
+    exactly, which a multivariate t with one denominator for all would fall short of.
+    """
     observed = -special.ndtri(pvalues / 2)
     adjusted = step_down(observed, _normal_draws(correlation, n_draws, seed))
     # The exact values lie within these limits, which the draws' noise may overstep.
@@ -134,15 +140,7 @@ def simultaneous_level(
     return float(np.clip(level, alpha / len(correlation), alpha))
 
 
-# Westfall and Young's (1993) step-down, on assignments that the design could draw.
-#
-# All outcomes share each redraw. A redraw exchanges only the arms that a term compares:
-# were a third arm with real effects shuffled in, they would tie the outcomes'
-# statistics together, and the correction would be too small. Terms that exchange
-# different arms are redrawn independently, which errs on the safe side.
-
-# Columns that are refitted together. Their covariance grows with the square of this.
-_MAX_COLUMNS = 16
+# Westfall and Young's step-down, on assignments that the design could draw.
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +159,15 @@ def westfall_young(
     seed: int,
     advance: Callable[[float], object],
 ) -> Floats:
-    """Return every term's p-value. `advance` is told the share of work just done."""
+    """Return Westfall and Young's (1993) p-value for every term.
+
+    All outcomes share each redraw. A redraw exchanges only the arms that a term
+    compares: a third arm with real effects would tie the outcomes' statistics together,
+    and the correction would be too small. Terms that exchange different arms are
+    redrawn independently, which is conservative.
+
+    `advance` is told the share of work just done.
+    """
     cells, order = placements[0].cells, _slot_order(members, placements)
     hypotheses = [
         replace(found, problem=found.problem.sorted_by(order))
@@ -199,21 +205,18 @@ def _with_progress(
 
 
 def _grouped(
-    hypotheses: Sequence[_Hypothesis], key: Callable[[_Hypothesis], Any]
+    hypotheses: Sequence[_Hypothesis], key: Callable[[_Hypothesis], Hashable]
 ) -> list[list[int]]:
-    groups: dict[Any, list[int]] = {}
+    groups: dict[Hashable, list[int]] = {}
     for place, found in enumerate(hypotheses):
         groups.setdefault(key(found), []).append(place)
     return list(groups.values())
 
 
-# The hypotheses.
-
-
 def _hypotheses(member: Member, placement: Placement) -> Iterator[_Hypothesis]:
-    """An effect on compliers, or a relative one, is zero where the difference is."""
+    """Yield, for each term, the hypothesis that its difference in means is zero."""
     specification, analysis = member.specification, member.analysis
-    if not isinstance(specification.estimand, Differences | Compliers | Relative):
+    if not specification.estimand.is_zero_with_difference:
         raise DesignError(
             f"No randomization test here is of a {specification.estimand.scale}, as "
             f"{show(member.name)} is. Use method='romano-wolf'."
@@ -223,10 +226,9 @@ def _hypotheses(member: Member, placement: Placement) -> Iterator[_Hypothesis]:
             "Redraws compare arms, and the weights of a contrast of "
             f"{show(member.name)} do not sum to zero. Use method='romano-wolf'."
         )
-    arms = member.experiment.arms
     for sample in range(len(analysis.samples)):
         for contrast in specification.contrasts.weights:
-            sets = exchangeable_arms(contrast, arms.signs() if arms.factors else None)
+            sets = exchanged_arms(analysis, contrast[None])
             if len(sets) == 1:
                 sets = [np.flatnonzero(contrast)]
             column = _null_totals(analysis, sample, contrast)
@@ -249,7 +251,7 @@ def _null_totals(analysis: Analysis, sample: int, contrast: Floats) -> Floats:
         free = means - contrast * (contrast @ means) / (contrast @ contrast)
     if not estimator.ignores_level:
         free = free - free[contrast != 0].mean()
-    return totals - arm_totals(analysis, sample, free)
+    return totals - analysis.arm_totals(sample, free)
 
 
 def _problem(
@@ -312,11 +314,7 @@ def _slot_order(members: Sequence[Member], placements: Sequence[Placement]) -> I
                 ranks = 1.0 + np.unique(column, return_inverse=True)[1]
                 keys.append(placement.units(source.units.sums(ranks)))
         keys += [placement.units(sample.weight) for sample in member.analysis.samples]
-    cell = cells.per_cell(np.arange(cells.counts.size).reshape(cells.counts.shape))
-    return np.lexsort((*keys, cell))
-
-
-# Their statistics.
+    return np.lexsort((*keys, cells.cell_of_unit))
 
 
 def _statistics(group: list[_Hypothesis], batches: Iterator[Ints]) -> list[Floats]:
@@ -344,7 +342,7 @@ def _statistics(group: list[_Hypothesis], batches: Iterator[Ints]) -> list[Float
     return statistics
 
 
-def _estimator_key(found: _Hypothesis) -> tuple[Any, ...]:
+def _estimator_key(found: _Hypothesis) -> tuple[object, ...]:
     """What hypotheses must share to be refitted as columns of one problem."""
     problem, estimator = found.problem, found.problem.estimator
     arrays = estimator.weight, estimator.covariates, problem.contrasts
@@ -378,7 +376,9 @@ def _fastest_refit(
     return refitted
 
 
-def _by_flips(problem: RedrawProblem, kind: Any, arm: int) -> Callable[[Ints], Floats]:
+def _by_flips(
+    problem: RedrawProblem, kind: type[EqualWeightFlips | PairFlips], arm: int
+) -> Callable[[Ints], Floats]:
     """Use the sums for swaps of two units a block, which take two columns at a time."""
     cells: Cells = problem.estimator.cells
     n_columns = len(problem.columns)

@@ -24,7 +24,8 @@ from mtdesign.inference.families.pairing import (
 )
 from mtdesign.inference.specification import Estimate
 
-# One layout for all the members' units, and each member's place in it.
+# An eigenvalue of a correlation matrix this small is rounding.
+_EIGENVALUE_FLOOR = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ def _arm_codes(first: Member, member: Member) -> Ints:
         )
     labels = theirs.arms.labels
     if len(ours.arms.factors) > 1 and set(labels.names) == set(ours.arms.labels.names):
-        labels = labels.reorder_levels(ours.arms.labels.names)
+        labels = cast(pd.MultiIndex, labels).reorder_levels(ours.arms.labels.names)
     codes = as_texts(ours.arms.labels).get_indexer(as_texts(labels))
     if len(codes) != len(ours.arms) or codes.min() < 0:
         raise DesignError(
@@ -201,9 +202,6 @@ def _block_order(
 
 # The joint covariance of the members' effects (docs/paper-methods.md).
 
-# An eigenvalue of a correlation matrix this small is rounding.
-_EIGENVALUE_FLOOR = 1e-11
-
 
 def joint_covariance(
     estimates: Sequence[Estimate], placements: Sequence[Placement]
@@ -229,8 +227,8 @@ def _common_form(forms: list[VarianceForm]) -> VarianceForm:
         return form
     if "unordered" in kinds:
         return replace(form, within="unordered")
-    borrows = any(form.uses_adjacent_blocks for form in forms)
-    return replace(form, within="contrast" if borrows else "unbiased")
+    is_adjacent = any(form.uses_adjacent_blocks for form in forms)
+    return replace(form, within="contrast" if is_adjacent else "unbiased")
 
 
 def _embedded(terms: TermScores, own: Cells, placement: Placement) -> TermScores:

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from mtdesign._messages import arm_text, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
-from mtdesign.errors import DesignError
+from mtdesign.errors import DesignError, OptionDesignError
 from mtdesign.estimation.cells import lengths_of, safe_divide
-from mtdesign.inference.estimands import Quantiles, Relative, base_loadings
 from mtdesign.inference.families import corrections
 from mtdesign.inference.families.corrections import (
     romano_wolf,
@@ -34,125 +33,9 @@ from mtdesign.inference.hypotheses import (
     studentize,
     two_sided_pvalues,
 )
-from mtdesign.inference.specification import nearest_null
+from mtdesign.inference.specification import Estimate, nearest_null
 
-# What the main table says of a member, apart from its effects.
-
-
-@dataclass(frozen=True)
-class Row:
-    """An outcome, or one `part` of it: a subgroup or a quantile.
-
-    `control` is the reference arm's mean or its quantile, or a relative effect's base,
-    as the fit estimates it. `nobs` counts the rows that have weight.
-    """
-
-    outcome: str
-    part: str
-    control: float
-    nobs: int
-
-
-def term_rows(member: Member) -> list[Row]:
-    """Give each of the member's terms its row; most rows have all the contrasts."""
-    analysis, estimand = member.analysis, member.specification.estimand
-    subgroups, estimate = analysis.subgroups, member.estimate
-    contrasts, arms = member.specification.contrasts, member.experiment.arms
-    parts = [""]
-    if subgroups is not None:
-        parts = [f"{subgroups.name}: {level}" for level in subgroups.labels.levels]
-    sizes = [int(sample.counted.sum()) for sample in analysis.samples]
-    means = estimate.procedure.solve(analysis, None)
-    if isinstance(estimand, Quantiles):
-        means, sizes = estimate.means, sizes * len(estimand.levels)
-        parts = [
-            _joined(part, f"quantile {level:g}")
-            for level in estimand.levels
-            for part in parts
-        ]
-    reference = np.eye(len(arms))[arms.reference]
-    bases = np.tile(reference, (len(contrasts.names), 1))
-    if isinstance(estimand, Relative):
-        bases = base_loadings(analysis, contrasts)[0]
-    # A base other than the control is named, and so gets a row of its own.
-    notes = [
-        "" if (base == reference).all() else f"base: {_base_name(member, base, name)}"
-        for base, name in zip(bases, contrasts.names, strict=True)
-    ]
-    return [
-        Row(member.name, _joined(part, note), float(values @ base), size)
-        for part, values, size in zip(parts, means.values, sizes, strict=True)
-        for base, note in zip(bases, notes, strict=True)
-    ]
-
-
-def _joined(*parts: str) -> str:
-    return ", ".join(filter(None, parts))
-
-
-def _base_name(member: Member, base: Floats, term: str) -> str:
-    arms = member.experiment.arms
-    for factor, signs in zip(arms.factors, arms.signs(), strict=True):
-        if np.array_equal(base > 0, signs < 0):
-            return f"{factor} {arms.labels[0][arms.factors.index(factor)]}"
-    if np.count_nonzero(base) > 2:
-        return f"the arms subtracted in {term}"
-    return " and ".join(map(arm_text, arms.labels[base > 0]))
-
-
-def standardizers(member: Member) -> Floats:
-    """Return, for each term, the reference arm's standard deviation in its sample."""
-    analysis, arms = member.analysis, member.experiment.arms
-    outcome, shares = analysis.outcome, analysis.row_probabilities
-    squares = shares * (outcome - analysis.plain_means(outcome)) ** 2
-    variances = np.bincount(analysis.row_arms, squares).reshape(-1, len(arms))
-    deviations = np.sqrt(variances[:, arms.reference])
-    is_relative = isinstance(member.specification.estimand, Relative)
-    if is_relative or (deviations <= analysis.noise).any():
-        why = (
-            "is a relative effect" if is_relative else "is constant in the control arm"
-        )
-        raise DesignError(
-            f"{show(member.name)} {why}, so it cannot be put in standard deviations. "
-            "Leave out standardize=."
-        )
-    by_term = np.repeat(deviations, len(member.specification.contrasts.names))
-    # Quantile effects repeat the subgroups' terms at each quantile.
-    return np.resize(by_term, len(member.estimate.names))
-
-
-# Joint tests of restrictions that span several outcomes.
-
-
-@dataclass(frozen=True, eq=False)
-class AcrossOutcomes(JointBasis):
-    """A basis whose working covariance has each term's own estimated variance.
-
-    The outcomes' scales then drop out of the ANOVA-type test.
-    """
-
-    @classmethod
-    def of(cls, bases: Sequence[JointBasis], covariance: Floats) -> "AcrossOutcomes":
-        df = min(basis.df for basis in bases)
-        root = block_diag(*(basis.root for basis in bases))
-        root *= safe_divide(np.sqrt(np.diag(covariance)), lengths_of(root))[:, None]
-        return cls(covariance, df, root, None, min(b.shortfall for b in bases))
-
-    def f_test(self, gaps: Floats, matrix: Floats) -> tuple[float, float, float]:
-        """Refer the statistic to the F that has its first two moments.
-
-        It is like the mean of f squared t statistics, each with a denominator of its
-        own, and so larger than a ratio with one pooled denominator.
-        """
-        statistic, df_num, _ = super().f_test(gaps, matrix)
-        if self.df <= 4:
-            # Those moments do not exist. A single t stands in for the mean of several.
-            return statistic, 1.0, self.df
-        df_denom = 4 + (df_num + 2) * (self.df - 4) / 3
-        return statistic * (1 - 2 / self.df) / (1 - 2 / df_denom), df_num, df_denom
-
-
-# Members on one layout, and the numbers that need them all.
+_Tested = TypeVar("_Tested", Estimate, JointBasis)
 
 _OF_PVALUES = {
     "holm": corrections.holm,
@@ -165,7 +48,7 @@ METHODS = (*BY_DRAWS, *_OF_PVALUES)
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The terms of the first member, then those of the next."""
+    """Members on one layout. The first member's terms come first, then the next's."""
 
     members: list[Member]
     placements: list[Placement]
@@ -201,7 +84,9 @@ class Family:
         estimates = [member.estimate for member in self.members]
         return joint_covariance(self._under(estimates, places, null), self.placements)
 
-    def _under(self, parts: list[Any], places: list[int], null: Floats) -> list[Any]:
+    def _under(
+        self, parts: list[_Tested], places: list[int], null: Floats
+    ) -> list[_Tested]:
         pairs = zip(parts, places, strict=True)
         return [part.under(null[self.owners == place]) for part, place in pairs]
 
@@ -279,32 +164,138 @@ class Family:
     def basis(self, places: list[int], null: Floats) -> JointBasis:
         """Return the basis of a joint test, at `null`, on the terms of some members."""
         members = [self.members[place] for place in places]
-        bases = [
-            joint_basis(member.specification, member.cov_type) for member in members
-        ]
-        bases = self._under(bases, places, null)
+        found = [joint_basis(m.specification, m.cov_type) for m in members]
+        # Every member is design-based, and so has a basis.
+        bases = self._under(cast(list[JointBasis], found), places, null)
         if len(bases) == 1:
-            return cast(JointBasis, bases[0])
+            return bases[0]
         small = [
             m.specification.estimate(small_sample_type(m.cov_type)) for m in members
         ]
         covariance = joint_covariance(
             self._under(small, places, null), [self.placements[i] for i in places]
         )
-        return AcrossOutcomes.of(cast(list[JointBasis], bases), covariance)
+        return _AcrossOutcomes.of(bases, covariance)
 
 
 def _check_procedures(members: list[Member]) -> None:
     for member in members:
         if member.estimate.procedure.is_naive:
-            raise DesignError(
+            raise OptionDesignError(
                 f"{show(member.name)} has a regression's errors, cov_type="
                 f"{member.cov_type!r}, and a family's covariance is the design's. Fit "
                 "it with 'exact-small' or 'exact'."
             )
     finite = [member.name for member in members if member.is_finite_population]
     if 0 < len(finite) < len(members):
-        raise DesignError(
+        raise OptionDesignError(
             f"Only {first_few(finite)} has cov_type='finite-population', so the fits "
             "are of different targets. Use it for all of them or for none."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _AcrossOutcomes(JointBasis):
+    """A basis whose working covariance has each term's own estimated variance.
+
+    The outcomes' scales then drop out of the ANOVA-type test.
+    """
+
+    @classmethod
+    def of(cls, bases: Sequence[JointBasis], covariance: Floats) -> "_AcrossOutcomes":
+        df = min(basis.df for basis in bases)
+        root = block_diag(*(basis.root for basis in bases))
+        root *= safe_divide(np.sqrt(np.diag(covariance)), lengths_of(root))[:, None]
+        return cls(covariance, df, root, None, min(b.shortfall for b in bases))
+
+    def f_test(self, gaps: Floats, matrix: Floats) -> tuple[float, float, float]:
+        """Refer the statistic to the F that has its first two moments.
+
+        It is like the mean of f squared t statistics, each with a denominator of its
+        own, and so larger than a ratio with one pooled denominator.
+        """
+        statistic, df_num, _ = super().f_test(gaps, matrix)
+        if self.df <= 4:
+            # Those moments do not exist. A single t stands in for the mean of several.
+            return statistic, 1.0, self.df
+        df_denom = 4 + (df_num + 2) * (self.df - 4) / 3
+        return statistic * (1 - 2 / self.df) / (1 - 2 / df_denom), df_num, df_denom
+
+
+# What the main table says of a member, apart from its effects.
+
+
+@dataclass(frozen=True)
+class Row:
+    """An outcome, or one `part` of it: a subgroup or a quantile.
+
+    `control` is the reference arm's mean or its quantile, or a relative effect's base,
+    as the fit estimates it. `nobs` counts the rows that have weight.
+    """
+
+    outcome: str
+    part: str
+    control: float
+    nobs: int
+
+
+def term_rows(member: Member) -> list[Row]:
+    """Give each of the member's terms its row; most rows have all the contrasts."""
+    analysis, estimand = member.analysis, member.specification.estimand
+    subgroups, estimate = analysis.subgroups, member.estimate
+    contrasts, arms = member.specification.contrasts, member.experiment.arms
+    parts = [""]
+    if subgroups is not None:
+        parts = [f"{subgroups.name}: {level}" for level in subgroups.labels.levels]
+    sizes = [int(sample.counted.sum()) for sample in analysis.samples]
+    means = estimand.baseline_means(analysis, estimate.procedure, estimate)
+    if levels := estimand.quantiles:
+        sizes *= len(levels)
+        parts = [_joined(part, f"quantile {q:g}") for q in levels for part in parts]
+    reference = np.eye(len(arms))[arms.reference]
+    bases = estimand.baseline_weights(analysis, contrasts)
+    # A base other than the control is named, and so gets a row of its own.
+    notes = [
+        "" if (base == reference).all() else f"base: {_base_name(member, base, name)}"
+        for base, name in zip(bases, contrasts.names, strict=True)
+    ]
+    return [
+        Row(member.name, _joined(part, note), float(values @ base), size)
+        for part, values, size in zip(parts, means.values, sizes, strict=True)
+        for base, note in zip(bases, notes, strict=True)
+    ]
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def _base_name(member: Member, base: Floats, term: str) -> str:
+    arms = member.experiment.arms
+    for factor, signs in zip(arms.factors, arms.signs(), strict=True):
+        if np.array_equal(base > 0, signs < 0):
+            return f"{factor} {arms.labels[0][arms.factors.index(factor)]}"
+    if np.count_nonzero(base) > 2:
+        return f"the arms subtracted in {term}"
+    return " and ".join(map(arm_text, arms.labels[base > 0]))
+
+
+def standardizers(member: Member) -> Floats:
+    """Return, for each term, the reference arm's standard deviation in its sample."""
+    analysis, arms = member.analysis, member.experiment.arms
+    outcome, shares = analysis.outcome, analysis.row_probabilities
+    squares = shares * (outcome - analysis.plain_means(outcome)) ** 2
+    variances = np.bincount(analysis.row_arms, squares).reshape(-1, len(arms))
+    deviations = np.sqrt(variances[:, arms.reference])
+    estimand = member.specification.estimand
+    if not estimand.has_outcome_units or (deviations <= analysis.noise).any():
+        why = "is constant in the control arm"
+        if not estimand.has_outcome_units:
+            why = f"is a {estimand.label.lower()}"
+        raise DesignError(
+            f"{show(member.name)} {why}, so it cannot be put in standard deviations. "
+            "Leave out standardize=."
+        )
+    by_term = np.repeat(deviations, len(member.specification.contrasts.names))
+    # Quantile effects repeat the subgroups' terms at each quantile.
+    return np.resize(by_term, len(member.estimate.names))

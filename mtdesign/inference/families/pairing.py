@@ -6,10 +6,10 @@ frames hold, and the best must agree on every unit's block and arm.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,12 @@ from mtdesign.errors import DesignError
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.specification import Estimate, Specification
 
-# One fit in a family.
+# A few columns that identify the units are enough to try.
+_MAX_KEYS = 4
+_ONE_FRAME = (
+    "If they are, fit both on one frame, with NaN where an outcome is missing; for "
+    "parts of an experiment use by()."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +67,15 @@ class Member:
         return self.cov_type == "finite-population"
 
 
-# The randomized units that a fit's frame lists, as another fit can recognise them.
-
-
 def as_texts(labels: pd.Index) -> pd.Index:
     """Write labels so that they agree across frames that type them differently."""
     if labels.dtype.kind in "iu":
         return pd.Index(list(map(str, labels.tolist())), dtype=object)
 
-    def text(label: Any) -> str:
-        is_tuple = isinstance(label, tuple)
-        return repr(tuple(map(label_text, label))) if is_tuple else label_text(label)
+    def text(label: Hashable) -> str:
+        if isinstance(label, tuple):
+            return repr(tuple(map(label_text, label)))
+        return label_text(label)
 
     return pd.Index([text(label) for label in labels.tolist()], dtype=object)
 
@@ -128,6 +131,7 @@ class ListedUnits:
         if not self.has_clusters:
             return self.frame.index[self.rows].to_flat_index()
         assert experiment.design.clusters is not None
+        assert experiment.cluster_labels is not None
         codes = experiment.design.clusters[self.units]
         return as_texts(experiment.cluster_labels)[codes]
 
@@ -141,7 +145,7 @@ class ListedUnits:
         found[design.rows] = design.per_row(place)
         return found
 
-    def measures(self, column: Any) -> bool:
+    def measures(self, column: Hashable) -> bool:
         """Whether a column is this fit's own, which another fit may fill otherwise."""
         if self.member.from_arrays:
             return True
@@ -152,19 +156,11 @@ class ListedUnits:
         return any(re.search(pattern, str(code)) for code in codes if code is not None)
 
 
-# A few columns that identify the units are enough to try.
-_MAX_KEYS = 4
-_ONE_FRAME = (
-    "If they are, fit both on one frame, with NaN where an outcome is missing; for "
-    "parts of an experiment use by()."
-)
-
-
 @dataclass(frozen=True, eq=False)
 class _Column:
     """A column of both frames in common codes, -1 where missing."""
 
-    name: Any
+    name: Hashable
     first: Ints
     second: Ints
     has_fractions: bool
@@ -189,7 +185,7 @@ class _Pairing:
     partner: Ints
     is_stated: bool
     agree: list[_Column]
-    differ: list[Any]
+    differ: list[Hashable]
 
 
 def pair_units(first: ListedUnits, second: ListedUnits) -> Ints:
@@ -253,7 +249,7 @@ def _check_assignment(first: ListedUnits, second: ListedUnits, partner: Ints) ->
             _refuse(first, second, f"{noun} {labels} has another {what} in each")
 
 
-# The columns.
+# The columns that both frames hold.
 
 
 def _shared_columns(first: ListedUnits, second: ListedUnits) -> Iterator[_Column]:
@@ -319,7 +315,7 @@ def _is_measured(column: _Column) -> bool:
     return not np.array_equal(runs, np.arange(len(runs)) % (codes.max() + 1))
 
 
-# The pairings.
+# The ways to pair the units, and the evidence for each.
 
 
 def _pairings(
@@ -389,7 +385,7 @@ def _compare(
     second: ListedUnits,
     sides: list[tuple[_Column, Ints, Ints]],
     groups: tuple[Ints, Ints],
-) -> tuple[list[_Column], list[Any]]:
+) -> tuple[list[_Column], list[Hashable]]:
     """Sort columns, each with its paired values, into evidence for and against."""
     agree, differ = [], []
     for column, ours, theirs in sides:

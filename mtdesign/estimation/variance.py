@@ -29,9 +29,11 @@ so large block effects cancel without loss of precision. The names in the code a
     the second term     _between_blocks()
 
 Formula (*) is our own arrangement. It is a sum of squares, so it is never negative, and
-it also covers blocks of mixed composition, which the papers do not. In each paper's own
-setting it equals that paper's estimator, as follows; tests/papers.py has the literal
-transcriptions that it is tested against.
+it also covers matched blocks that differ in size, which the papers do not. In each
+paper's own setting it equals that paper's estimator, as follows, and it is tested
+against the literal transcriptions in tests/papers.py. `Analysis.variance_form` chooses
+the form: by default "arm" for tuples and factorials, "contrast" for cluster pairs, and
+"strata" for strata.
 
 Matched tuples: within="arm"
 ----------------------------
@@ -153,23 +155,17 @@ class VarianceForm:
 def covariance(cells: Cells, terms: TermScores, form: VarianceForm) -> Floats:
     """Return the covariance of the terms by formula (*), as (..., terms, terms)."""
     means = cells.cell_means(terms.scores)
-    roots = np.sqrt(terms.inflation).T
+    on_first, on_second = (np.outer(r, r) for r in np.sqrt(terms.inflation).T)
     if form.within == "unordered":
-        spread = weighted_squares(
-            _project(means, terms.contrasts), cells.block_weights**2
-        )
-        return spread * np.outer(roots[1], roots[1])
-    within = _from_own_cells(cells, terms, means, form)
-    if form.uses_adjacent_blocks and cells.neighbours is not None:
-        within = within + _from_adjacent_blocks(
-            cells, cells.neighbours, terms, means, form
-        )
-    total = within * np.outer(roots[0], roots[0])
+        by_block = _project(means, terms.contrasts)
+        return weighted_squares(by_block, cells.block_weights**2) * on_second
+    first = _from_own_cells(cells, terms, means, form)
+    if form.uses_adjacent_blocks and (links := cells.neighbours) is not None:
+        first = first + _from_adjacent_blocks(cells, links, terms, means, form)
     if not form.population:
-        return total
-    total = total + _between_blocks(cells, terms, means, form) * np.outer(
-        roots[1], roots[1]
-    )
+        return first * on_first
+    second = _between_blocks(cells, terms, means, form)
+    total = first * on_first + second * on_second
     if terms.predictions is not None:
         total = total + weighted_squares(terms.predictions, 1 / cells.n_units**2)
     return total

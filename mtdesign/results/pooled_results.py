@@ -39,7 +39,9 @@ class PooledResults(Effects):
             label: (fit.params[names], fit.bse[names], int(fit.nobs))
             for label, (fit, _) in parts.items()
         }
-        # Equation (2.45). The two estimates are independent in the limit.
+        # With v the pilot's weight, the estimate is (1 - v) main + v pilot. The two are
+        # independent in the limit, so their variances take (1 - v)^2 and v^2, as in
+        # equation (2.45).
         estimates = sum(weight * fit.params[names] for fit, weight in parts.values())
         blocks = [
             w**2 * fit.cov_params().loc[names, names].to_numpy()

@@ -6,10 +6,10 @@ frames hold, and the best must agree on every unit's block and arm.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,12 @@ from mtdesign.errors import DesignError
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.specification import Estimate, Specification
 
-# One fit in a family.
+# A few columns that identify the units are enough to try.
+_MAX_KEYS = 4
+_ONE_FRAME = (
+    "If they are, fit both on one frame, with NaN where an outcome is missing; for "
+    "parts of an experiment use by()."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +62,9 @@ class Member:
         return self.specification.estimate(self.cov_type)
 
     @property
-    def is_finite(self) -> bool:
+    def is_finite_population(self) -> bool:
         """Whether its target is the effect in the sample at hand."""
         return self.cov_type == "finite-population"
-
-
-# The randomized units that a fit's frame lists, as another fit can recognise them.
 
 
 def as_texts(labels: pd.Index) -> pd.Index:
@@ -70,15 +72,16 @@ def as_texts(labels: pd.Index) -> pd.Index:
     if labels.dtype.kind in "iu":
         return pd.Index(list(map(str, labels.tolist())), dtype=object)
 
-    def text(label: Any) -> str:
-        is_tuple = isinstance(label, tuple)
-        return repr(tuple(map(label_text, label))) if is_tuple else label_text(label)
+    def text(label: Hashable) -> str:
+        if isinstance(label, tuple):
+            return repr(tuple(map(label_text, label)))
+        return label_text(label)
 
     return pd.Index([text(label) for label in labels.tolist()], dtype=object)
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class ListedUnits:
     """The units of a member's design that have a row, in the order of its frame.
 
     Attributes
@@ -96,7 +99,7 @@ class Listing:
     arm: Ints
 
     @classmethod
-    def of(cls, member: Member, block_codes: Ints, arm_codes: Ints) -> "Listing":
+    def of(cls, member: Member, block_codes: Ints, arm_codes: Ints) -> "ListedUnits":
         design, n_rows = member.experiment.design, len(member.experiment.frame)
         first = np.full(len(design), n_rows)
         np.minimum.at(first, design.per_row(np.arange(len(design))), design.rows)
@@ -128,6 +131,7 @@ class Listing:
         if not self.has_clusters:
             return self.frame.index[self.rows].to_flat_index()
         assert experiment.design.clusters is not None
+        assert experiment.cluster_labels is not None
         codes = experiment.design.clusters[self.units]
         return as_texts(experiment.cluster_labels)[codes]
 
@@ -141,7 +145,7 @@ class Listing:
         found[design.rows] = design.per_row(place)
         return found
 
-    def measures(self, column: Any) -> bool:
+    def measures(self, column: Hashable) -> bool:
         """Whether a column is this fit's own, which another fit may fill otherwise."""
         if self.member.from_arrays:
             return True
@@ -152,26 +156,18 @@ class Listing:
         return any(re.search(pattern, str(code)) for code in codes if code is not None)
 
 
-# A few columns that identify the units are enough to try.
-_MAX_KEYS = 4
-_ONE_FRAME = (
-    "If they are, fit both on one frame, with NaN where an outcome is missing; for "
-    "parts of an experiment use by()."
-)
-
-
 @dataclass(frozen=True, eq=False)
 class _Column:
     """A column of both frames in common codes, -1 where missing."""
 
-    name: Any
+    name: Hashable
     first: Ints
     second: Ints
     has_fractions: bool
 
 
 @dataclass(frozen=True, eq=False)
-class _Verdict:
+class _Pairing:
     """What the shared columns say of a pairing.
 
     Attributes
@@ -189,10 +185,10 @@ class _Verdict:
     partner: Ints
     is_stated: bool
     agree: list[_Column]
-    differ: list[Any]
+    differ: list[Hashable]
 
 
-def pair_units(first: Listing, second: Listing) -> Ints:
+def pair_units(first: ListedUnits, second: ListedUnits) -> Ints:
     """Return each of the second fit's units' place in the first, or -1."""
     if first.frame.equals(second.frame) and first.labels.equals(second.labels):
         partner: Ints = np.arange(len(second))
@@ -224,26 +220,26 @@ def pair_units(first: Listing, second: Listing) -> Ints:
     return best.partner
 
 
-def _refuse(first: Listing, second: Listing, reason: str) -> NoReturn:
+def _refuse(first: ListedUnits, second: ListedUnits, reason: str) -> NoReturn:
     raise DesignError(
         f"{show(first.member.name)} and {show(second.member.name)} may not be fits of "
         f"the same experiment: {reason}. {_ONE_FRAME}"
     )
 
 
-def _overlaps(first: Listing, partner: Ints) -> bool:
+def _overlaps(first: ListedUnits, partner: Ints) -> bool:
     """Whether half of the smaller fit's units have a partner."""
     return bool(2 * np.count_nonzero(partner >= 0) >= min(len(first), len(partner)))
 
 
-def _same_cells(first: Listing, second: Listing, partner: Ints) -> bool:
+def _same_cells(first: ListedUnits, second: ListedUnits, partner: Ints) -> bool:
     both = partner >= 0
     return np.array_equal(
         first.block[partner[both]], second.block[both]
     ) and np.array_equal(first.arm[partner[both]], second.arm[both])
 
 
-def _check_assignment(first: Listing, second: Listing, partner: Ints) -> None:
+def _check_assignment(first: ListedUnits, second: ListedUnits, partner: Ints) -> None:
     noun = "cluster" if first.has_clusters else "row"
     for what in ("block", "arm"):
         ours, theirs = getattr(first, what), getattr(second, what)
@@ -253,10 +249,10 @@ def _check_assignment(first: Listing, second: Listing, partner: Ints) -> None:
             _refuse(first, second, f"{noun} {labels} has another {what} in each")
 
 
-# The columns.
+# The columns that both frames hold.
 
 
-def _shared_columns(first: Listing, second: Listing) -> Iterator[_Column]:
+def _shared_columns(first: ListedUnits, second: ListedUnits) -> Iterator[_Column]:
     ours, theirs = (
         frame.columns[~frame.columns.duplicated(keep=False)]
         for frame in (first.frame, second.frame)
@@ -289,7 +285,7 @@ def _texts(column: pd.Series) -> np.ndarray:
 
 
 def _unit_columns(
-    first: Listing, second: Listing, by_row: list[_Column]
+    first: ListedUnits, second: ListedUnits, by_row: list[_Column]
 ) -> Iterator[_Column]:
     """Give each unit its value of the columns that do not vary within a unit."""
     for column in by_row:
@@ -319,11 +315,11 @@ def _is_measured(column: _Column) -> bool:
     return not np.array_equal(runs, np.arange(len(runs)) % (codes.max() + 1))
 
 
-# The pairings.
+# The ways to pair the units, and the evidence for each.
 
 
 def _pairings(
-    first: Listing, second: Listing, columns: list[_Column]
+    first: ListedUnits, second: ListedUnits, columns: list[_Column]
 ) -> Iterator[tuple[Ints, bool]]:
     """Yield the ways to pair the units, and whether labels state each."""
     has_arrays = first.member.from_arrays or second.member.from_arrays
@@ -372,24 +368,24 @@ def _by_keys(keys: list[Ints], n_first: int, may_tie: bool = False) -> Ints | No
 
 
 def _judge(
-    first: Listing,
-    second: Listing,
+    first: ListedUnits,
+    second: ListedUnits,
     columns: list[_Column],
     partner: Ints,
     is_stated: bool,
-) -> _Verdict:
+) -> _Pairing:
     both = partner >= 0
     sides = [(c, c.first[partner[both]], c.second[both]) for c in columns]
     groups = second.block[both], second.arm[both]
-    return _Verdict(partner, is_stated, *_compare(first, second, sides, groups))
+    return _Pairing(partner, is_stated, *_compare(first, second, sides, groups))
 
 
 def _compare(
-    first: Listing,
-    second: Listing,
+    first: ListedUnits,
+    second: ListedUnits,
     sides: list[tuple[_Column, Ints, Ints]],
     groups: tuple[Ints, Ints],
-) -> tuple[list[_Column], list[Any]]:
+) -> tuple[list[_Column], list[Hashable]]:
     """Sort columns, each with its paired values, into evidence for and against."""
     agree, differ = [], []
     for column, ours, theirs in sides:
@@ -403,8 +399,8 @@ def _compare(
 
 
 def _with_rows(
-    first: Listing, second: Listing, by_row: list[_Column], verdict: _Verdict
-) -> _Verdict:
+    first: ListedUnits, second: ListedUnits, by_row: list[_Column], verdict: _Pairing
+) -> _Pairing:
     """Judge clusters by all their columns, if index labels pair their rows as well.
 
     Otherwise the frames hold different people of the same clusters, as is usual.
@@ -423,4 +419,4 @@ def _with_rows(
         return verdict
     groups = np.append(first.block, -1)[unit], np.append(first.arm, -1)[unit]
     sides = [(c, c.first[rows[both]], c.second[both]) for c in by_row]
-    return _Verdict(verdict.partner, True, *_compare(first, second, sides, groups))
+    return _Pairing(verdict.partner, True, *_compare(first, second, sides, groups))

@@ -1,9 +1,9 @@
 """The checked experiment that models are fitted to: its options, units and values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,12 +53,6 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick the options out of all the arguments of a call."""
-        names = [field.name for field in fields(cls) if field.name in arguments]
-        return cls(**{name: arguments[name] for name in names})
 
 
 # What was randomized, rows or clusters, in the one order that the design gives.

@@ -10,9 +10,10 @@ import pandas as pd
 from mtdesign._messages import first_few, show, warn
 from mtdesign._typing import Bools, Ints
 from mtdesign.blocking.allow_list import named_columns
+from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import group_means
-from mtdesign.data.formulas.parsing import parse_terms, split_ratio
+from mtdesign.data.formulas.parsing import split_ratio
 from mtdesign.data.tables.frames import (
     as_frame,
     empty_rows,
@@ -105,7 +106,7 @@ def read_request(
     assigned: pd.DataFrame,
     endline: pd.DataFrame,
     outcome: str,
-    covariates: Any,
+    covariates: Columns | None,
     options: dict[str, Any],
 ) -> Request:
     """Sort the columns that the outcome, the covariates and the options name."""
@@ -144,12 +145,9 @@ def _inputs(evaluator: Evaluator, *codes: Any) -> dict[Any, bool]:
     return {name: wrapped for part in found for name, wrapped in part.items()}
 
 
-def _codes(evaluator: Evaluator, terms: Any) -> list[str]:
-    if terms is None:
-        return []
-    if isinstance(terms, str) and find_column(evaluator.frame, terms) is not None:
-        return [terms]
-    return [code for term in parse_terms(terms) for code in term]
+def _codes(evaluator: Evaluator, terms: Columns | None) -> list[str]:
+    found = () if terms is None else read_terms(evaluator.frame, terms)
+    return [code for term in found for code in term]
 
 
 def _design_columns(plan: Plan, assigned: pd.DataFrame) -> list[Any]:
@@ -381,7 +379,7 @@ def outcome_frame(
     own_frame: pd.DataFrame,
     data: Any,
     outcome: str,
-    covariates: Any,
+    covariates: Columns | None,
     options: dict[str, Any],
 ) -> pd.DataFrame:
     """Return a row for each endline row, and one for each assigned unit that has none.

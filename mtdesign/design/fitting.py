@@ -2,8 +2,12 @@
 
 import inspect
 import keyword
+import unicodedata
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +16,18 @@ from mtdesign._messages import count, first_few, warn
 from mtdesign._typing import Bools, Ints
 from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.blocking.match import members_of, renumbered
+from mtdesign.data.experiment import Options
+from mtdesign.data.formulas.names import EvalEnv
+from mtdesign.data.formulas.parsing import (
+    Formula,
+    add_terms,
+    all_effects,
+    parse_formula,
+    parse_outcome,
+    parse_terms,
+    split_ratio,
+    term_name,
+)
 from mtdesign.data.reading.row_labels import mostly_have_singletons
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text, ordered_labels
@@ -38,6 +54,8 @@ from mtdesign.reporting.fit_summary import SMALL_CELL
 # Leftovers were randomized too, and they are the outliers, so dropping them biases the
 # effect. Units that had the same probabilities can be compared with each other wherever
 # they came from, so each such set is analysed as one more block.
+
+_ModelClass: TypeAlias = type[MatchedTuplesModel | FactorialBlocked | StratifiedModel]
 
 # With coins any block may lack an arm; below this chance it counts as safe.
 _SLIGHT_CHANCE = 0.01
@@ -253,7 +271,7 @@ def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
     return pool_blocks(assignment, options.get("incomplete") not in ("drop", "raise"))
 
 
-def model_class(assignment: Assignment, counts: Ints) -> type[Model]:
+def model_class(assignment: Assignment, counts: Ints) -> _ModelClass:
     """Choose the stratified model for large, unmatched blocks, else a matched one."""
     plan = assignment.plan
     are_strata = assignment.blocking is None and not mostly_have_singletons(counts)
@@ -283,19 +301,14 @@ def build_model(
             "The draw left every block without some arm, so no effect can be "
             "estimated. Randomize more units, or in larger blocks."
         )
-    kind: Any = model_class(assignment, counts)
+    kind = model_class(assignment, counts)
     _check_options(kind, options)
-    lows = {name: labels[0] for name, labels in plan.allocation.levels.items()}
-    defaults: dict[str, Any] = {"control": lows.get("arm"), "treatment": "arm"}
-    if plan.allocation.is_factorial:
-        defaults = {"control": lows, "factors": list(lows)}
-    formula = _formula(plan, frame, outcome, covariates)
+    eval_env = options.get("eval_env")
+    formula, text = _formula(plan, frame, outcome, covariates, eval_env)
     rows = analysed_rows(assignment, pooling, frame)
-    call = inspect.signature(kind.from_formula).bind(
-        formula, rows, **defaults | options
+    model = kind._from_formula(
+        formula, text, rows, _options(plan, options), None, eval_env
     )
-    call.apply_defaults()
-    model = kind._from_formula(call.arguments | {"is_drawn": True})
     if pooling.n_pools and options.get("missing") == "drop-block":
         pools = rows["block"].cat.categories[-pooling.n_pools :]
         if not pools.isin(model._analysis.experiment.units.block_labels).all():
@@ -308,7 +321,7 @@ def build_model(
     return model
 
 
-def _check_options(kind: Any, options: dict[str, Any]) -> None:
+def _check_options(kind: _ModelClass, options: dict[str, Any]) -> None:
     if options.get("subset") is not None:
         raise FormulaError(
             "subset= would make the units left out look lost. Fit them all, and use "
@@ -321,22 +334,73 @@ def _check_options(kind: Any, options: dict[str, Any]) -> None:
         )
 
 
-def _formula(
-    plan: Plan, frame: pd.DataFrame, outcome: str, covariates: Columns | None
-) -> str:
-    def quoted(code: Any) -> str:
-        if not isinstance(code, str):
-            return f"Q({get_column(frame, code).name!r})"
-        is_plain = code.isidentifier() and not keyword.iskeyword(code)
-        return code if is_plain or find_column(frame, code) is None else f"Q({code!r})"
+def _options(plan: Plan, given: dict[str, Any]) -> Options:
+    """Name the treatment and its control as drawn, and add the user's options."""
+    lows = {name: labels[0] for name, labels in plan.allocation.levels.items()}
+    drawn: dict[str, Any] = {"control": lows.get("arm"), "treatment": "arm"}
+    if plan.allocation.is_factorial:
+        drawn = {"control": lows, "factors": list(lows)}
+    chosen = {k: v for k, v in given.items() if k not in ("subset", "eval_env")}
+    return Options(**drawn | chosen, is_drawn=True)
 
-    terms = [" * ".join(map(quoted, plan.allocation.levels))]
-    if covariates is not None:
-        terms += [":".join(map(quoted, term)) for term in read_terms(frame, covariates)]
-    terms.append("block(block)")
-    if plan.cluster is not None:
-        size = (
-            "" if plan.cluster_size is None else f", size={quoted(plan.cluster_size)}"
+
+def _formula(
+    plan: Plan,
+    frame: pd.DataFrame,
+    outcome: str,
+    covariates: Columns | None,
+    eval_env: EvalEnv,
+) -> tuple[Formula, str]:
+    """Build the design's formula, and the text that `model.formula` shows for it.
+
+    The arms, the block and the cluster come from the plan. Only what the user wrote as
+    an expression is parsed.
+    """
+    code = partial(_code, frame)
+    factors = tuple(map(code, plan.allocation.levels))
+    given = () if covariates is None else read_terms(frame, covariates)
+    terms = tuple(tuple(map(code, term)) for term in given)
+    cluster = None if plan.cluster is None else code(plan.cluster)
+    size = None if None in (cluster, plan.cluster_size) else code(plan.cluster_size)
+    left = code(outcome)
+
+    parts = [" * ".join(factors), *map(term_name, terms), "block(block)"]
+    if cluster is not None:
+        parts.append(f"cluster({cluster}{'' if size is None else f', size={size}'})")
+    text = f"{left} ~ {' + '.join(parts)}"
+
+    with suppress(FormulaError):
+        if find_column(frame, outcome) is None:
+            left = parse_outcome(left)
+        is_list = not isinstance(covariates, str)
+        if is_list and any(find_column(frame, name) is None for (name,) in given):
+            # An entry of a list may hold several terms, as "x * z" does.
+            terms = parse_terms(" + ".join(map(term_name, terms)))
+        numerator, denominator = split_ratio(left, eval_env)
+        drawn = Formula(
+            outcome=numerator,
+            denominator=denominator,
+            terms=all_effects(factors),
+            block=("block",),
+            cluster=None if cluster is None else (_as_argument(cluster),),
+            size=None if size is None else _as_argument(size),
         )
-        terms.append(f"cluster({quoted(plan.cluster)}{size})")
-    return f"{quoted(outcome)} ~ {' + '.join(terms)}"
+        return add_terms(drawn, terms), text
+    # The parser points to the fault's place in the whole formula.
+    return parse_formula(text, eval_env), text
+
+
+def _code(frame: pd.DataFrame, name: Hashable) -> str:
+    """Spell a column as a formula must, so that its name is never run as code.
+
+    Text that names no column is an expression, and stays as it is.
+    """
+    if not isinstance(name, str):
+        return f"Q({get_column(frame, name).name!r})"
+    is_plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain or find_column(frame, name) is None else f"Q({name!r})"
+
+
+def _as_argument(code: str) -> str:
+    """Normalize a bare name as Python does inside a call such as cluster()."""
+    return unicodedata.normalize("NFKC", code) if code.isidentifier() else code

@@ -1,20 +1,13 @@
 """What the four models share: from their arguments to an analysis, and `fit`."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, Self
-
-import pandas as pd
 
 from mtdesign._messages import warn
 from mtdesign._typing import Seed
 from mtdesign.data.experiment import Experiment, Options
-from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.parsing import Formula, all_effects, parse_formula
-from mtdesign.data.reading.arrays import ArrayTable, array_formula
+from mtdesign.data.formulas.names import EvalEnv
+from mtdesign.data.formulas.parsing import Formula
 from mtdesign.data.reading.build import build_experiment
-from mtdesign.data.reading.subsets import Subset, subset_rows
-from mtdesign.data.reading.treatment import dummies_of_subset
 from mtdesign.data.tables.frames import as_frame
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.cautions import model_cautions
@@ -45,65 +38,29 @@ class Model:
     formula: str | None = None
 
     @classmethod
-    def _options(cls, arguments: Mapping[str, Any]) -> Options:
-        """Read the options among a public method's arguments, which come by name."""
-        return Options.among(arguments)
+    def _options(cls, given: Options) -> Options:
+        """Add what the model's class implies to the options that the user gave."""
+        return given
 
     @classmethod
-    def _from_formula(cls, arguments: Mapping[str, Any]) -> Self:
-        model, scope = cls.__new__(cls), arguments["eval_env"]
-        formula = parse_formula(arguments["formula"], scope)
-        frame, chosen, subset = as_frame(arguments["data"]), arguments["subset"], None
-        options = cls._options(arguments)
-        if chosen is not None:
-            rows = subset_rows(frame, chosen, scope)
-            code = chosen if isinstance(chosen, str) else None
-            frame, subset = frame[rows], Subset(Evaluator(frame, scope), rows, code)
-            if options.treatment is None and not options.factorial:
-                dummies = dummies_of_subset(subset.whole, formula, rows)
-                options = replace(options, treatment=dummies or None)
-        model._set_up(formula, Evaluator(frame, scope), options, subset)
-        model.formula = arguments["formula"]
+    def _from_formula(
+        cls,
+        formula: Formula,
+        text: str,
+        data: object,
+        options: Options,
+        subset: object,
+        eval_env: EvalEnv,
+    ) -> Self:
+        """Build the model from a parsed formula, whose `text` it only displays."""
+        frame, options = as_frame(data), cls._options(options)
+        model = cls.__new__(cls)
+        model._set_up(build_experiment(formula, frame, options, subset, eval_env))
+        model.formula = text
         return model
 
-    def _from_arrays(self, arguments: Mapping[str, Any]) -> None:
-        table, options = ArrayTable(), self._options(arguments)
-        terms: tuple[tuple[str, ...], ...]
-        if options.factorial:
-            factors = table.add(arguments["factors"], "f")
-            options, terms = replace(options, factors=factors), all_effects(factors)
-        else:
-            # One column of arms, or a dummy for each.
-            arms = table.add(arguments["treatment"], "arm")
-            arms = arms or (table.add_one(None, "arm"),)
-            options, terms = replace(options, treatment=arms), tuple(zip(arms))
-        arrays = (arguments[n] for n in ("blocks", "covariates", "clusters", "sizes"))
-        formula = array_formula(table, arguments["endog"], terms, *arrays)
-        columns: dict[str, Any] = {
-            name: table.add_one(arguments[name], name)
-            for name in ("takeup", "weights")
-            if arguments.get(name) is not None
-        }
-        columns["match_on"] = table.add(options.match_on, "match_on") or None
-        evaluator, options = Evaluator(table.frame()), replace(options, **columns)
-        given = [*arguments.values()]
-        given += [
-            v for part in given if isinstance(part, Mapping) for v in part.values()
-        ]
-        labelled = any(isinstance(value, pd.Series | pd.DataFrame) for value in given)
-        experiment = build_experiment(formula, evaluator, options)
-        self._analyse(replace(experiment, has_row_labels=labelled))
-
-    def _set_up(
-        self,
-        formula: Formula,
-        evaluator: Evaluator,
-        options: Options,
-        subset: Subset | None = None,
-    ) -> None:
-        self._analyse(build_experiment(formula, evaluator, options, subset))
-
-    def _analyse(self, experiment: Experiment) -> None:
+    def _set_up(self, experiment: Experiment) -> None:
+        """Prepare the analysis that every fit of this model shares."""
         self._check(experiment)
         self._analysis = Analysis.of(experiment, self._published)
         self.endog_names = experiment.outcome_name

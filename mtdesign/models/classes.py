@@ -1,21 +1,16 @@
 """The four models: matched tuples, cluster pairs, blocked factorials and strata."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 from mtdesign._messages import first_few
 from mtdesign.data.experiment import Experiment, Options
-from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.parsing import Formula
-from mtdesign.data.reading.arrays import stack_wide
-from mtdesign.data.reading.subsets import take_subset
-from mtdesign.data.tables.frames import as_frame
+from mtdesign.data.formulas.parsing import parse_formula
+from mtdesign.data.reading.arrays import experiment_from_arrays, experiment_from_wide
 from mtdesign.errors import DesignError, FormulaError
 from mtdesign.models.base import Model
 from mtdesign.models.option_docs import checks_keywords, with_options
-
-# Matched pairs and tuples.
 
 
 class MatchedTuplesModel(Model):
@@ -66,7 +61,18 @@ class MatchedTuplesModel(Model):
         takeup: Any = None,
         weights: Any = None,
     ) -> None:
-        self._from_arrays(locals())
+        options = Options(
+            control=control,
+            missing=missing,
+            incomplete=incomplete,
+            match_on=match_on,
+            estimand=estimand,
+            adjustment=adjustment,
+            takeup=takeup,
+            weights=weights,
+        )
+        arrays = endog, treatment, blocks, covariates, clusters, sizes
+        self._set_up(experiment_from_arrays(*arrays, self._options(options)))
 
     @classmethod
     @checks_keywords
@@ -103,7 +109,19 @@ class MatchedTuplesModel(Model):
         model
             Call its `fit`.
         """
-        return cls._from_formula(locals())
+        parsed = parse_formula(formula, eval_env)
+        options = Options(
+            treatment=treatment,
+            control=control,
+            missing=missing,
+            incomplete=incomplete,
+            match_on=match_on,
+            estimand=estimand,
+            adjustment=adjustment,
+            takeup=takeup,
+            weights=weights,
+        )
+        return cls._from_formula(parsed, formula, data, options, subset, eval_env)
 
     @classmethod
     @checks_keywords
@@ -136,15 +154,12 @@ class MatchedTuplesModel(Model):
         model
             Call its `fit`.
         """
-        options, model = cls._options(locals()), cls.__new__(cls)
-        frame = take_subset(as_frame(data), subset, eval_env)
-        long, outcome, arm, block = stack_wide(frame, columns)
-        formula = Formula(outcome, ((arm,),), (block,))
-        model._set_up(formula, Evaluator(long, eval_env), options)
+        options = Options(
+            control=control, missing=missing, match_on=match_on, weights=weights
+        )
+        model = cls.__new__(cls)
+        model._set_up(experiment_from_wide(data, columns, options, subset, eval_env))
         return model
-
-
-# Matched pairs of clusters.
 
 
 class ClusterPairsModel(MatchedTuplesModel):
@@ -205,9 +220,6 @@ class ClusterPairsModel(MatchedTuplesModel):
             )
 
 
-# Fully blocked factorials.
-
-
 class FactorialBlocked(Model):
     """A 2^K factorial in which every block holds every combination of the factors.
 
@@ -256,7 +268,17 @@ class FactorialBlocked(Model):
         adjustment: str = "residuals",
         weights: Any = None,
     ) -> None:
-        self._from_arrays(locals())
+        options = Options(
+            control=control,
+            missing=missing,
+            incomplete=incomplete,
+            match_on=match_on,
+            estimand=estimand,
+            adjustment=adjustment,
+            weights=weights,
+        )
+        arrays = endog, factors, blocks, covariates, clusters, sizes
+        self._set_up(experiment_from_arrays(*arrays, self._options(options)))
 
     @classmethod
     @checks_keywords
@@ -292,14 +314,23 @@ class FactorialBlocked(Model):
         FactorialBlocked
             Call its `fit`.
         """
-        return cls._from_formula(locals())
+        parsed = parse_formula(formula, eval_env)
+        options = Options(
+            factors=factors,
+            control=control,
+            missing=missing,
+            incomplete=incomplete,
+            match_on=match_on,
+            estimand=estimand,
+            adjustment=adjustment,
+            takeup=takeup,
+            weights=weights,
+        )
+        return cls._from_formula(parsed, formula, data, options, subset, eval_env)
 
     @classmethod
-    def _options(cls, arguments: Mapping[str, Any]) -> Options:
-        return replace(Options.among(arguments), factorial=True)
-
-
-# Randomization within a few large strata.
+    def _options(cls, given: Options) -> Options:
+        return replace(given, factorial=True)
 
 
 class StratifiedModel(Model):
@@ -348,7 +379,18 @@ class StratifiedModel(Model):
         takeup: Any = None,
         weights: Any = None,
     ) -> None:
-        self._from_arrays(locals())
+        options = Options(
+            estimator=estimator,
+            slopes=slopes,
+            control=control,
+            missing=missing,
+            incomplete=incomplete,
+            estimand=estimand,
+            takeup=takeup,
+            weights=weights,
+        )
+        arrays = endog, treatment, blocks, covariates, clusters, sizes
+        self._set_up(experiment_from_arrays(*arrays, self._options(options)))
 
     @classmethod
     @checks_keywords
@@ -388,19 +430,33 @@ class StratifiedModel(Model):
         StratifiedModel
             Call its `fit`.
         """
-        return cls._from_formula(locals())
+        parsed = parse_formula(formula, eval_env)
+        options = Options(
+            estimator=estimator,
+            slopes=slopes,
+            treatment=treatment,
+            factors=factors,
+            control=control,
+            missing=missing,
+            incomplete=incomplete,
+            match_on=match_on,
+            estimand=estimand,
+            adjustment=adjustment,
+            takeup=takeup,
+            weights=weights,
+        )
+        return cls._from_formula(parsed, formula, data, options, subset, eval_env)
 
     @classmethod
-    def _options(cls, arguments: Mapping[str, Any]) -> Options:
-        options = Options.among(arguments)
-        if options.match_on is not None or options.adjustment != "residuals":
+    def _options(cls, given: Options) -> Options:
+        if given.match_on is not None or given.adjustment != "residuals":
             raise FormulaError(
                 "match_on= and adjustment= apply to matched blocks. Strata have no "
                 "neighbours, and are adjusted as slopes= says: leave these options out."
             )
-        if options.estimator == "fixed-effects" and options.slopes in ("cell", "arm"):
+        if given.estimator == "fixed-effects" and given.slopes in ("cell", "arm"):
             raise FormulaError(
                 "Fixed effects have one common slope for each covariate. Leave out "
                 "slopes=, or use estimator='saturated'."
             )
-        return replace(options, stratified=True, factorial=options.factors is not None)
+        return replace(given, stratified=True, factorial=given.factors is not None)

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import mtdesign as mt
+from mtdesign.data.formulas.parsing import parse_formula
+from mtdesign.design import fitting
 from tests.experiments import assert_same, fit, quietly
 
 
@@ -157,3 +159,39 @@ def test_simulated_estimates_are_unbiased(population, scheme):
     ).iloc[0]
     assert row.n_simulations == 300
     assert abs(row.bias) < 3.5 * row.bias_se and row.coverage > 0.91
+
+
+NAMED = villages([2] * 24).assign(
+    z=lambda d: d.x**2,
+    **{"my y": lambda d: d.y, "class": lambda d: d.x, "nº": lambda d: d.village},
+    **{"n pupils": 5},
+)
+PLANS = {
+    "pairs": {"arms": [0, 1]},
+    "factorial": {"factors": ["a", "my b", "c"]},
+    "clusters": {"arms": [0, 1], "cluster": "nº", "cluster_size": "n pupils"},
+}
+
+
+@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize("outcome", ["y", "my y", "I(y+1)", "ratio(y,z)", "(y)"])
+def test_the_formula_is_what_its_text_says(plan, outcome, monkeypatch):
+    design = quietly(mt.randomize, NAMED, id="id", rng=0, **PLANS[plan])
+    monkeypatch.delattr(fitting, "parse_formula")
+    for covariates in (
+        *(None, "class", "x*z - 1", "C(x>1) + Q('class')"),
+        *(["x", "class", "x"], ["np.log(x+1)", "x*z", "z:x"], ["z", "x - z"]),
+    ):
+        formula, text = fitting._formula(
+            design._assignment.plan, design.frame, outcome, covariates, None
+        )
+        assert formula == parse_formula(text)
+
+
+def test_a_fault_in_the_outcome_is_shown_in_the_whole_formula():
+    design = mt.randomize(NAMED, [0, 1], id="id", rng=0)
+    assert quietly(design.model, "my y", NAMED, covariates=["x", "class"]).formula == (
+        "Q('my y') ~ arm + x + Q('class') + block(block)"
+    )
+    with pytest.raises(mt.FormulaError, match=r"'y / z ~ arm \+ block\(block\)' needs"):
+        design.model("y / z", NAMED)

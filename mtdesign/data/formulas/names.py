@@ -3,7 +3,7 @@
 import ast
 import builtins
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,13 @@ from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.values import is_numeric
 from mtdesign.errors import FormulaError
 
-# The user's own variables and functions, which a formula may name.
+# What `eval_env=` takes: see `capture_scope`.
+EvalEnv: TypeAlias = int | Mapping[str, Any] | patsy.EvalEnvironment | None
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
-def capture_scope(eval_env: Any = None) -> Any:
+def capture_scope(eval_env: EvalEnv = None) -> Any:
     """Return the names in reach of a formula, as a mapping that cannot be pickled.
 
     `eval_env` is a depth counted from the user's call, where -1 is no scope at all; a
@@ -86,7 +87,7 @@ class Namespace(NamedTuple):
 class Names:
     """Finds a name among the frame's columns first, and then in the user's scope."""
 
-    def __init__(self, frame: pd.DataFrame, eval_env: Any) -> None:
+    def __init__(self, frame: pd.DataFrame, eval_env: EvalEnv) -> None:
         self._frame, self._scope = frame, capture_scope(eval_env)
 
     def spelt(self, node: ast.AST) -> Any | None:

@@ -2,8 +2,8 @@
 
 import ast
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -11,7 +11,7 @@ import patsy
 import patsy.parse_formula
 
 from mtdesign._messages import show
-from mtdesign.data.formulas.names import capture_scope
+from mtdesign.data.formulas.names import EvalEnv, capture_scope
 from mtdesign.errors import FormulaError
 
 # The code of each factor in one term: ("a", "b") for a:b.
@@ -35,34 +35,74 @@ class Formula:
     denominator: str | None = None
 
 
-def parse_formula(formula: str, eval_env: Any = None) -> Formula:
+def parse_formula(formula: str, eval_env: EvalEnv = None) -> Formula:
     """Split "y ~ arm + x + block(pair) + cluster(school, size=n)" into its parts.
 
     `eval_env` only tells whether the user has a function of their own called `ratio`.
     """
     outcome, denominator = split_ratio(_outcome(formula), eval_env)
-    description = _parsed(patsy.ModelDesc.from_formula, formula)
-    terms, calls = _split_terms(description.rhs_termlist)
-    block: tuple[str, ...] = ()
-    cluster = size = None
-    if "block" in calls:
-        if calls["block"].keywords or not calls["block"].args:
-            raise FormulaError("block() takes only columns, as in block(site, pair).")
-        block = _arguments(calls["block"].args)
-    if "cluster" in calls:
-        call = calls["cluster"]
-        keywords = {keyword.arg: _argument(keyword.value) for keyword in call.keywords}
-        if set(keywords) - {"size"} or not (call.args or keywords):
+    right = _parsed(patsy.ModelDesc.from_formula, formula).rhs_termlist
+    left = Formula(
+        outcome, (), intercept=patsy.INTERCEPT in right, denominator=denominator
+    )
+    return add_terms(left, _factor_codes(right))
+
+
+def add_terms(formula: Formula, terms: Iterable[Term]) -> Formula:
+    """Add terms as '+' does: each once, with block() and cluster() set apart."""
+    plain = {frozenset(term): term for term in formula.terms}
+    is_taken = {"block": bool(formula.block), "cluster": formula.cluster is not None}
+    calls: dict[str, ast.Call] = {}
+    for term in terms:
+        special = [found for code in term if (found := _special_call(code))]
+        if not special:
+            plain.setdefault(frozenset(term), term)
+            continue
+        name, call = special[0]
+        if len(term) > 1:
             raise FormulaError(
-                "cluster() takes the cluster's id and an optional size, as in "
-                "cluster(school, size=pupils)."
+                f"{name}() cannot enter an interaction: add it with '+'. For effects "
+                "in subgroups, use results.by('column')."
             )
-        cluster, size = _arguments(call.args), keywords.get("size")
-    intercept = patsy.INTERCEPT in description.rhs_termlist
-    return Formula(outcome, terms, block, cluster, size, intercept, denominator)
+        if is_taken[name]:
+            raise FormulaError(
+                f"The formula has two {name}() terms. If several columns together "
+                f"identify a {name}, write {name}(site, label)."
+            )
+        calls[name], is_taken[name] = call, True
+    block, cluster, size = formula.block, formula.cluster, formula.size
+    if "block" in calls:
+        block = _read_block(calls["block"])
+    if "cluster" in calls:
+        cluster, size = _read_cluster(calls["cluster"])
+    terms = tuple(plain.values())
+    return replace(formula, terms=terms, block=block, cluster=cluster, size=size)
 
 
-def split_ratio(outcome: str, eval_env: Any = None) -> tuple[str, str | None]:
+def _read_block(call: ast.Call) -> tuple[str, ...]:
+    if call.keywords or not call.args:
+        raise FormulaError("block() takes only columns, as in block(site, pair).")
+    return _arguments(call.args)
+
+
+def _read_cluster(call: ast.Call) -> tuple[tuple[str, ...], str | None]:
+    """Return the columns that identify a cluster, and its size."""
+    keywords = {keyword.arg: _argument(keyword.value) for keyword in call.keywords}
+    if set(keywords) - {"size"} or not (call.args or keywords):
+        raise FormulaError(
+            "cluster() takes the cluster's id and an optional size, as in "
+            "cluster(school, size=pupils)."
+        )
+    return _arguments(call.args), keywords.get("size")
+
+
+def parse_outcome(code: str) -> str:
+    """Check an outcome that was given by itself, and space it as patsy does."""
+    # patsy reads an outcome only to the left of a tilde.
+    return _outcome(f"{code} ~ 1")
+
+
+def split_ratio(outcome: str, eval_env: EvalEnv = None) -> tuple[str, str | None]:
     """Read "ratio(a, b)" as ("a", "b"), and any other outcome as (outcome, None)."""
     match parse_expression(outcome) if "ratio" in outcome else None:
         case ast.Call(ast.Name(id="ratio"), arguments, keywords) if not callable(
@@ -105,29 +145,9 @@ def _outcome(formula: str) -> str:
     )
 
 
-def _split_terms(parsed: list[Any]) -> tuple[tuple[Term, ...], dict[str, ast.Call]]:
-    """Separate the plain terms from the calls to block() and cluster()."""
-    terms: list[Term] = []
-    calls: dict[str, ast.Call] = {}
-    for term in parsed:
-        codes = tuple(factor.code for factor in term.factors)
-        special = [found for code in codes if (found := _special_call(code))]
-        if not special:
-            terms += [codes] if codes else []
-            continue
-        name, call = special[0]
-        if len(codes) > 1:
-            raise FormulaError(
-                f"{name}() cannot enter an interaction: add it with '+'. For effects "
-                "in subgroups, use results.by('column')."
-            )
-        if name in calls:
-            raise FormulaError(
-                f"The formula has two {name}() terms. If several columns together "
-                f"identify a {name}, write {name}(site, label)."
-            )
-        calls[name] = call
-    return tuple(terms), calls
+def _factor_codes(terms: list[patsy.Term]) -> tuple[Term, ...]:
+    """Convert patsy's terms, leaving out the intercept."""
+    return tuple(tuple(f.code for f in term.factors) for term in terms if term.factors)
 
 
 def parse_terms(terms: str | Sequence[str]) -> tuple[Term, ...]:
@@ -145,11 +165,7 @@ def parse_terms(terms: str | Sequence[str]) -> tuple[Term, ...]:
         description = _parsed(patsy.ModelDesc.from_formula, terms)
         if description.lhs_termlist:
             raise FormulaError(f"{show(terms)} must list only terms, as in 'x + z'.")
-        parsed = tuple(
-            tuple(factor.code for factor in term.factors)
-            for term in description.rhs_termlist
-            if term.factors
-        )
+        parsed = _factor_codes(description.rhs_termlist)
     if not parsed:
         raise FormulaError("Name at least one covariate, as in 'income + age'.")
     return parsed
@@ -216,7 +232,7 @@ def _parsed(parser: Callable[[str], Any], formula: str) -> Any:
         )
     try:
         return parser(formula)
-    except Exception as error:  # patsy lets the tokenizer's own errors through
+    except Exception as error:  # patsy lets the tokenizer's own errors through.
         raise FormulaError(
             f"The formula {show(formula)} cannot be read: {error}\n"
             "Arithmetic goes inside I(), as in I(y / 100)."

@@ -1,31 +1,94 @@
-"""Arrays and wide data, as the long frame and the formula that a model reads."""
+"""Arrays and wide data, turned into the long frame and the formula of an experiment."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few, show
-from mtdesign.data.formulas.parsing import Formula
+from mtdesign.data.experiment import Experiment, Options
+from mtdesign.data.formulas.names import EvalEnv
+from mtdesign.data.formulas.parsing import Formula, all_effects
+from mtdesign.data.reading.build import build_experiment
+from mtdesign.data.reading.subsets import take_subset
 from mtdesign.data.tables.frames import as_frame, get_column
 from mtdesign.data.tables.values import as_numbers
 from mtdesign.errors import DataError, FormulaError
 
-# The models' array arguments as a frame and a formula.
+
+def experiment_from_arrays(
+    endog: object,
+    treatment: object,
+    blocks: object,
+    covariates: object,
+    clusters: object,
+    sizes: object,
+    options: Options,
+) -> Experiment:
+    """Read a model's array arguments. In a factorial, `treatment` has the factors.
+
+    The options `takeup`, `weights` and `match_on` arrive as arrays too.
+    """
+    table = _ArrayTable()
+    if options.factorial:
+        factors = table.add(treatment, "f")
+        options, terms = replace(options, factors=factors), all_effects(factors)
+    else:
+        # There is one column of arms, or a dummy for each. Having none is an error.
+        arms = table.add(treatment, "arm") or (table.add_one(None, "arm"),)
+        options, terms = replace(options, treatment=arms), tuple(zip(arms))
+    is_clustered = clusters is not None or sizes is not None
+    formula = Formula(
+        outcome=table.add_one(endog, "y"),
+        terms=terms + tuple((name,) for name in table.add(covariates, "x")),
+        block=table.add(blocks, "block"),
+        cluster=table.add(clusters, "cluster") if is_clustered else None,
+        size=table.add_optional(sizes, "size"),
+    )
+    options = replace(
+        options,
+        takeup=table.add_optional(options.takeup, "takeup"),
+        weights=table.add_optional(options.weights, "weights"),
+        match_on=table.add(options.match_on, "match_on") or None,
+    )
+    experiment = build_experiment(formula, table.frame(), options)
+    return replace(experiment, has_row_labels=table.has_row_labels)
 
 
-class ArrayTable:
-    """Collects arrays as the uniquely named columns of one frame."""
+def experiment_from_wide(
+    data: object,
+    columns: Sequence[Hashable],
+    options: Options,
+    subset: object,
+    eval_env: EvalEnv,
+) -> Experiment:
+    """Read data that have a row for each block and a column for each arm."""
+    frame = take_subset(as_frame(data), subset, eval_env)
+    long, outcome, arm, block = stack_wide(frame, columns)
+    formula = Formula(outcome, ((arm,),), (block,))
+    return build_experiment(formula, long, options, eval_env=eval_env)
+
+
+class _ArrayTable:
+    """Collects arrays as the uniquely named columns of one frame.
+
+    `has_row_labels` says whether any came with a pandas index of the user's own.
+    """
 
     def __init__(self) -> None:
         self._columns: dict[str, Any] = {}
         self._index: pd.Index | None = None
+        self.has_row_labels = False
 
     def add(self, values: Any, role: str) -> tuple[str, ...]:
         """Add a vector, or each column of a table, and return the names given."""
         if values is None:
             return ()
+        parts = values.values() if isinstance(values, Mapping) else [values]
+        if any(isinstance(part, pd.Series | pd.DataFrame) for part in parts):
+            self.has_row_labels = True
         if isinstance(values, Mapping) or hasattr(values, "columns"):
             columns = [column for _, column in as_frame(values, role).items()]
         elif isinstance(values, pd.Series) or _ndim(values) == 1:
@@ -39,11 +102,14 @@ class ArrayTable:
             for place, column in enumerate(columns, start=1)
         )
 
-    def add_one(self, values: Any, role: str) -> str:
+    def add_one(self, values: object, role: str) -> str:
         names = self.add(values, role)
         if len(names) != 1:
             raise DataError(f"{role} must be a single column, not {len(names)}.")
         return names[0]
+
+    def add_optional(self, values: object, role: str) -> str | None:
+        return None if values is None else self.add_one(values, role)
 
     def _add_column(self, values: Any, default: str) -> str:
         name = getattr(values, "name", None)
@@ -73,35 +139,12 @@ class ArrayTable:
 def _ndim(values: Any) -> int | None:
     try:
         return np.ndim(values)
-    except ValueError:  # rows of unequal lengths
+    except ValueError:  # The rows have unequal lengths.
         return None
 
 
-def array_formula(
-    table: ArrayTable,
-    endog: Any,
-    terms: tuple[tuple[str, ...], ...],
-    blocks: Any,
-    covariates: Any,
-    clusters: Any,
-    sizes: Any,
-) -> Formula:
-    """Add the arrays that all models take, after the treatment's `terms`."""
-    clustered = clusters is not None or sizes is not None
-    return Formula(
-        outcome=table.add_one(endog, "y"),
-        terms=terms + tuple((name,) for name in table.add(covariates, "x")),
-        block=table.add(blocks, "block"),
-        cluster=table.add(clusters, "cluster") if clustered else None,
-        size=None if sizes is None else table.add_one(sizes, "size"),
-    )
-
-
-# Data with a row for each block, stacked to a row for each unit.
-
-
 def stack_wide(
-    frame: pd.DataFrame, columns: Sequence[Any]
+    frame: pd.DataFrame, columns: Sequence[Hashable]
 ) -> tuple[pd.DataFrame, str, str, str]:
     """Stack one outcome column an arm, the control's first.
 
@@ -134,12 +177,10 @@ def stack_wide(
     long = frame.iloc[row, is_carried].copy(deep=False)
     long.columns = long.columns.to_flat_index()
     outcome, arm, block = (_unused(name, long) for name in ("outcome", "arm", "block"))
-    added = {
-        outcome: outcomes.ravel(),
-        arm: pd.Categorical.from_codes(place, arms),
-        block: row + 1,
-    }
-    return long.assign(**added), outcome, arm, block
+    long[outcome] = outcomes.ravel()
+    long[arm] = pd.Categorical.from_codes(place, arms)
+    long[block] = row + 1
+    return long, outcome, arm, block
 
 
 def _unused(name: str, frame: pd.DataFrame) -> str:

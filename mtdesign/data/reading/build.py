@@ -1,238 +1,131 @@
-"""The one step from a parsed formula and a frame to an `Experiment`."""
+"""From a parsed formula and a frame to an `Experiment`, in `build_experiment`."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import numpy as np
+import pandas as pd
 
-from mtdesign._messages import collect_warnings, show, warn
-from mtdesign._typing import Bools, Floats
+from mtdesign._messages import show
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms
 from mtdesign.data.experiment import Experiment, Options, Units
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import block_means
+from mtdesign.data.formulas.names import EvalEnv
 from mtdesign.data.formulas.parsing import Formula, Term, parse_terms
 from mtdesign.data.reading.attrition import (
-    HIDDEN_LOSSES,
-    SHOW_LOSSES,
-    Settled,
-    check_settled,
+    check_retained,
     lay_out_design,
-    losses_fall_outside,
-    settle_units,
+    retain_dropped_blocks,
+    retain_units,
 )
 from mtdesign.data.reading.row_labels import (
-    INCOMPLETE_BLOCK,
     RowLabels,
     RowLog,
     known_numbers,
     read_labels,
     read_row_labels,
 )
-from mtdesign.data.reading.subsets import Outsiders, Subset, find_outsiders
-from mtdesign.data.reading.treatment import check_first_term, read_arms
+from mtdesign.data.reading.subsets import (
+    Subset,
+    check_selection,
+    classify_subset,
+    read_subset,
+)
+from mtdesign.data.reading.treatment import (
+    check_first_term,
+    dummies_of_subset,
+    read_arms,
+)
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels
-from mtdesign.errors import (
-    AttritionWarning,
-    DataError,
-    DesignError,
-    FormulaError,
-    MtdesignError,
-)
+from mtdesign.errors import DataError, DesignError, FormulaError
 
 
 def build_experiment(
     formula: Formula,
-    evaluator: Evaluator,
+    frame: pd.DataFrame,
     options: Options,
-    subset: Subset | None = None,
+    subset: object = None,
+    eval_env: EvalEnv = None,
 ) -> Experiment:
-    """Check the data once, and reduce them to the arrays that estimators need.
+    """Check the data once, and reduce them to the arrays that estimators need."""
+    # 1. Keep the rows of subset=.
+    chosen = read_subset(frame, subset, eval_env)
+    if chosen is not None:
+        frame = frame[chosen.rows]
+        options = _with_arm_dummies(options, formula, chosen)
+    evaluator = Evaluator(frame, eval_env)
+    formula = _without_unused_size(evaluator, formula, options)
 
-    With a `subset`, the evaluator is that of its rows.
-    """
-    if options.estimand == "equal-weighted" and formula.size is not None:
-        evaluator.inputs(formula.size)  # Unused, but a misspelling is still an error.
-        formula = replace(formula, size=None)
-    arms, row_labels, covariate_terms = _read_assignment(evaluator, formula, options)
-    measured = [formula.outcome, formula.denominator, options.takeup, options.weights]
-    evaluator.declare_outcomes(measured[:2])
-    needed = [code for code in measured if code is not None]
-    needed[1:1] = [code for term in covariate_terms for code in term]
-    gaps = [gap for code in needed for gap in evaluator.missing(code)]
-    log = RowLog(len(evaluator.frame))
+    # 2. Read each row's arm, block and cluster, and log the rows that lack a value.
+    arms, row_labels, covariates = _read_assignment(evaluator, formula, options)
+    gaps = _find_gaps(evaluator, formula, covariates, options)
+    log = RowLog(len(frame))
     row_labels = read_row_labels(evaluator, formula, arms, row_labels, gaps, log)
-    outsiders, by_response = _read_subset(
-        subset, formula, covariate_terms, options, row_labels
-    )
-    everyone = evaluator
+
+    # 3. Lay out every unit that was randomized, which includes a subgroup's outsiders.
+    selection = classify_subset(chosen, formula, covariates, options, row_labels)
+    outsiders, everyone = selection.outsiders, evaluator
     if outsiders is not None:
         everyone, row_labels = outsiders.subset.whole, outsiders.row_labels
-    design = lay_out_design(row_labels, arms, options, outsiders)
-    weights = _amounts(evaluator, options.weights, "weight")
-    members = None if weights is None or weights.all() else weights != 0
-    if members is not None and np.array_equal(members, log.kept):
-        by_response = True
-    may_hide_losses = _may_hide_losses(formula, subset, outsiders, members, log.kept)
-    is_subgroup = outsiders is not None or members is not None
-    if may_hide_losses and is_subgroup and options.missing == "drop-block":
-        warn(
-            f"{HIDDEN_LOSSES} missing='drop-block' keeps the blocks of those lost "
-            f"units. {SHOW_LOSSES}",
-            AttritionWarning,
-        )
+    design = lay_out_design(row_labels, arms, options)
     if outsiders is not None:
-        _warn_if_outcome_differs(formula.outcome, evaluator, outsiders.subset)
-    name = str(evaluator.plain_name(formula.outcome) or formula.outcome)
-    if formula.denominator is not None:
-        name = f"ratio({formula.outcome}, {formula.denominator})"
+        design = outsiders.without_their_rows(design)
 
-    def with_values(settled: Settled, log: RowLog) -> Experiment:
-        units = settled.units
-        rows = AnalysedRows(evaluator, units, log.kept if log.entries else None)
-        covariates, names = rows.matrix(covariate_terms)
-        denominator = _amounts(evaluator, formula.denominator, "denominator")
-        return Experiment(
-            frame=evaluator.frame,
-            options=options,
-            arms=arms,
-            **vars(settled),
-            block_name=", ".join(formula.block),
-            cluster_name=None
-            if formula.cluster is None
-            else ", ".join(formula.cluster),
-            cluster_labels=None
-            if row_labels.clusters is None
-            else row_labels.clusters.levels,
-            outcome_name=name,
-            outcome=rows.numbers(formula.outcome, "outcome"),
-            covariate_names=names,
-            covariates=covariates,
-            denominator=None if denominator is None else denominator[units.rows],
-            takeup=rows.numbers(options.takeup, "take-up") if options.takeup else None,
-            sampling_weights=weights,
-            match_points=_match_points(everyone, options.match_on, row_labels, units),
-            size_name=formula.size,
-            weights_undo_shares=_undo_shares(weights, design, options),
-            chosen_by_response=by_response,
-            may_hide_losses=may_hide_losses,
-        )
+    # 4. Ask whether the subset or the weights chose rows by their response.
+    weights = _amounts(evaluator, options.weights, "weight")
+    selection = check_selection(selection, evaluator, formula, options, weights, log)
 
-    first_log = log.copy()
-    settled = settle_units(design, arms, log, evaluator.frame, options, members)
-    check_settled(settled, arms, options, is_subgroup)
-    experiment = with_values(settled, log)
-    if len(log.entries) == len(first_log.entries):
+    # 5. Apply missing= and incomplete=.
+    log_before_drops = log.copy()
+    retained = retain_units(design, log, frame, options, selection.members)
+    check_retained(design, retained.units, arms, options, selection.is_subgroup)
+
+    # 6. Read the values of the rows that are left.
+    reader = _ValueReader(evaluator, everyone, formula, covariates, options, row_labels)
+    clusters = row_labels.clusters
+    experiment = Experiment(
+        frame=frame,
+        options=options,
+        arms=arms,
+        design=design,
+        **vars(retained),
+        **reader.read(retained.units, log),
+        outcome_name=_outcome_name(evaluator, formula),
+        block_name=", ".join(formula.block),
+        cluster_name=None if formula.cluster is None else ", ".join(formula.cluster),
+        cluster_labels=None if clusters is None else clusters.levels,
+        size_name=formula.size,
+        sampling_weights=weights,
+        weights_undo_shares=_weights_undo_shares(weights, design, options),
+        chosen_by_response=selection.by_response,
+        may_hide_losses=selection.may_hide_losses,
+    )
+
+    # 7. If step 5 dropped blocks, keep the experiment with them too.
+    if len(log.entries) == len(log_before_drops.entries):
         return experiment
-    return replace(
-        experiment, before_drops=_before_drops(experiment, first_log, with_values)
-    )
+    return _with_dropped_blocks(experiment, reader, log_before_drops)
 
 
-def _before_drops(
-    experiment: Experiment,
-    log: RowLog,
-    with_values: Callable[[Settled, RowLog], Experiment],
-) -> Experiment | None:
-    """Read the respondents of the blocks that were dropped for their losses, if any.
-
-    Bounds and subgroups need them, since those blocks were chosen by response.
-    """
-    design, options = experiment.design, experiment.options
-    lacking = design.rows[design.per_row(design.counts.min(axis=0)[design.block] == 0)]
-    log.drop_at(lacking, INCOMPLETE_BLOCK)
-    if log.kept.sum() == len(experiment.outcome):
-        return None
-    keeping = replace(options, missing="drop", incomplete="auto")
-    settled = settle_units(
-        design, experiment.arms, log, experiment.frame, keeping, None
-    )
-    return with_values(settled, log)
+def _with_arm_dummies(options: Options, formula: Formula, subset: Subset) -> Options:
+    """Name the treatment, if the whole frame shows that it has a dummy for each arm."""
+    if options.treatment is not None or options.factorial:
+        return options
+    dummies = dummies_of_subset(subset.whole, formula, subset.rows)
+    return replace(options, treatment=dummies or None)
 
 
-def _read_subset(
-    subset: Subset | None,
-    formula: Formula,
-    covariates: list[Term],
-    options: Options,
-    members: RowLabels,
-) -> tuple[Outsiders | None, bool]:
-    """Return a subgroup's outsiders, and whether response chose the subset."""
-    if subset is None or subset.rows.all():
-        return None, False
-    if subset.reads_outcome(formula):
-        return None, True
-    hides_losses = subset.hides_losses(formula)
-    if hides_losses and options.missing == "drop-block":
-        return None, True
-    treatments = [c for term in formula.terms if term not in covariates for c in term]
-    factors = options.factors or ()
-    treatments += [factors] if isinstance(factors, str) else factors
-    outsiders = find_outsiders(subset, formula, [*dict.fromkeys(treatments)], members)
-    return outsiders, hides_losses
-
-
-def _may_hide_losses(
-    formula: Formula,
-    subset: Subset | None,
-    outsiders: Outsiders | None,
-    members: Bools | None,
-    kept: Bools,
-) -> bool:
-    """Whether `subset=`, or the weights that mark `members`, follow response."""
-    if members is not None and losses_fall_outside(~kept[members], ~kept[~members]):
-        return True
-    if subset is None:
-        return False
-    lacking, others = subset.lacking(formula), ~subset.rows
-    if outsiders is not None and outsiders.row_labels.present is not None:
-        others &= outsiders.row_labels.present
-    elif lacking[subset.rows].any():
-        return False  # Another round or arm may well have more losses.
-    return losses_fall_outside(lacking[subset.rows], lacking[others])
-
-
-def _warn_if_outcome_differs(code: str, members: Evaluator, subset: Subset) -> None:
-    """Say when a subgroup's outcome is not the one that by() would analyse."""
-    if members.plain_name(code) is not None:
-        return
-    differs = False
-    with suppress(MtdesignError), collect_warnings():
-        own = known_numbers(members, code, "outcome")
-        everyones = known_numbers(subset.whole, code, "outcome")[subset.rows]
-        differs = not np.allclose(own, everyones, atol=0, equal_nan=True)
-    if differs:
-        warn(
-            f"{show(code)} is computed from the rows of subset= alone, and differs "
-            "from its value on all rows, which by() uses. To choose, store it in a "
-            "column."
-        )
-
-
-def _undo_shares(weights: Floats | None, design: Units, options: Options) -> bool:
-    """Whether the weights are 1 / P(own arm), or those times each arm's P(arm).
-
-    Fixed effects are a regression, and take them as they are.
-    """
-    if weights is None or options.estimator == "fixed-effects":
-        return False
-    weights = weights[design.rows]
-    known = weights > 0
-    arm, block = (design.per_row(codes)[known] for codes in (design.arm, design.block))
-    shares, weights = design.counts / design.counts.sum(axis=0), weights[known]
-
-    def are_equal(values: Floats) -> bool:
-        return not len(values) or bool(np.ptp(values) <= 1e-5 * values.max())
-
-    if are_equal(weights):
-        return False
-    products = weights * shares[arm, block]
-    return are_equal(products) or (
-        np.ptp(shares, axis=1).any()
-        and all(are_equal(products[arm == place]) for place in range(len(shares)))
-    )
+def _without_unused_size(
+    evaluator: Evaluator, formula: Formula, options: Options
+) -> Formula:
+    """Leave out the clusters' size, if they weigh equally."""
+    if options.estimand != "equal-weighted" or formula.size is None:
+        return formula
+    evaluator.inputs(formula.size)  # A misspelt name is an error all the same.
+    return replace(formula, size=None)
 
 
 def _read_assignment(
@@ -268,28 +161,22 @@ def _read_assignment(
     return arms, RowLabels(None, blocks, arm), covariate_terms
 
 
-class AnalysedRows:
-    """Evaluates terms on the rows of some units, in the order of those units.
+def _find_gaps(
+    evaluator: Evaluator, formula: Formula, covariates: list[Term], options: Options
+) -> list[tuple[str, Bools]]:
+    """List each column that the analysis needs, with the rows that lack it.
 
-    `kept` marks the same rows in the frame, and is None if they are all of it.
+    The order matters, since a row's loss is put down to the first column that it lacks.
     """
-
-    def __init__(self, evaluator: Evaluator, units: Units, kept: Bools | None) -> None:
-        self._evaluator, self._kept = evaluator, kept
-        self._order = units.rows if kept is None else np.cumsum(kept)[units.rows] - 1
-
-    def numbers(self, code: str, role: str) -> Floats:
-        # The positions are in range, and "clip" spares NumPy's slower check of that.
-        values = self._evaluator.numbers(code, self._kept, role)
-        return values.take(self._order, mode="clip")
-
-    def matrix(self, terms: list[Term]) -> tuple[Floats, tuple[str, ...]]:
-        """Return the terms as (columns, rows), and the columns' names."""
-        values, names = self._evaluator.matrix(terms, self._kept)
-        ordered = np.empty(values.shape[::-1])
-        for column, target in zip(values.T, ordered, strict=True):
-            column.take(self._order, out=target, mode="clip")
-        return ordered, tuple(name for _, name in names)
+    evaluator.declare_outcomes([formula.outcome, formula.denominator])
+    needed = [
+        formula.outcome,
+        *(code for term in covariates for code in term),
+        formula.denominator,
+        options.takeup,
+        options.weights,
+    ]
+    return [g for code in needed if code is not None for g in evaluator.missing(code)]
 
 
 def _amounts(evaluator: Evaluator, code: str | None, role: str) -> Floats | None:
@@ -306,23 +193,116 @@ def _amounts(evaluator: Evaluator, code: str | None, role: str) -> Floats | None
     return values
 
 
-def _match_points(
-    evaluator: Evaluator,
-    match_on: str | Sequence[str] | None,
-    row_labels: RowLabels,
-    units: Units,
-) -> Floats | None:
-    """Average the matching covariates over the units of each block that remains."""
-    if match_on is None:
-        return None
-    place = units.block_labels.get_indexer(row_labels.blocks.levels)[
-        row_labels.blocks.codes
-    ]
-    unit = np.full(len(evaluator.frame), -1)
-    unit[slice(None) if row_labels.present is None else row_labels.present] = (
-        np.arange(len(place))
-        if row_labels.clusters is None
-        else row_labels.clusters.codes
+class _Values(TypedDict):
+    """The fields of `Experiment` that are read on the retained rows and blocks."""
+
+    outcome: Floats
+    covariate_names: tuple[str, ...]
+    covariates: Floats
+    denominator: Floats | None
+    takeup: Floats | None
+    match_points: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class _ValueReader:
+    """Evaluates the outcome and the other terms for some units, in their order.
+
+    `everyone` evaluates on the rows that `row_labels` describes. It differs from
+    `evaluator` only in a subgroup, where it also has the outsiders' rows.
+    """
+
+    evaluator: Evaluator
+    everyone: Evaluator
+    formula: Formula
+    covariates: list[Term]
+    options: Options
+    row_labels: RowLabels
+
+    def read(self, units: Units, log: RowLog) -> _Values:
+        """Read the rows of `units`, which are those that `log` has kept."""
+        evaluator, takeup = self.evaluator, self.options.takeup
+        kept = log.kept if log.entries else None
+        order = units.rows if kept is None else np.cumsum(kept)[units.rows] - 1
+        covariates, names = self._covariates(kept, order)
+        denominator = _amounts(evaluator, self.formula.denominator, "denominator")
+        return _Values(
+            outcome=self._numbers(self.formula.outcome, "outcome", kept, order),
+            covariate_names=names,
+            covariates=covariates,
+            denominator=None if denominator is None else denominator[units.rows],
+            takeup=self._numbers(takeup, "take-up", kept, order) if takeup else None,
+            match_points=self._match_points(units),
+        )
+
+    def _numbers(self, code: str, role: str, kept: Bools | None, order: Ints) -> Floats:
+        # The positions are in range, and "clip" spares NumPy's slower check of that.
+        return self.evaluator.numbers(code, kept, role).take(order, mode="clip")
+
+    def _covariates(
+        self, kept: Bools | None, order: Ints
+    ) -> tuple[Floats, tuple[str, ...]]:
+        """Return the covariates as (columns, rows), and the columns' names."""
+        values, names = self.evaluator.matrix(self.covariates, kept)
+        ordered = np.empty(values.shape[::-1])
+        for column, target in zip(values.T, ordered, strict=True):
+            column.take(order, out=target, mode="clip")
+        return ordered, tuple(name for _, name in names)
+
+    def _match_points(self, units: Units) -> Floats | None:
+        """Average the matching covariates over the units of each block that remains."""
+        match_on, labels = self.options.match_on, self.row_labels
+        if match_on is None:
+            return None
+        place = units.block_labels.get_indexer(labels.blocks.levels)[
+            labels.blocks.codes
+        ]
+        unit = np.full(len(self.everyone.frame), -1)
+        unit[slice(None) if labels.present is None else labels.present] = (
+            np.arange(len(place)) if labels.clusters is None else labels.clusters.codes
+        )
+        blocks = Labels(place, units.block_labels)
+        return block_means(self.everyone, parse_terms(match_on), unit, blocks)
+
+
+def _with_dropped_blocks(
+    experiment: Experiment, reader: _ValueReader, log: RowLog
+) -> Experiment:
+    """Attach the experiment as it was before blocks were dropped for their losses."""
+    retained = retain_dropped_blocks(experiment, log)
+    if retained is None:
+        return experiment
+    whole = replace(experiment, **vars(retained), **reader.read(retained.units, log))
+    return replace(experiment, before_drops=whole)
+
+
+def _outcome_name(evaluator: Evaluator, formula: Formula) -> str:
+    if formula.denominator is not None:
+        return f"ratio({formula.outcome}, {formula.denominator})"
+    return str(evaluator.plain_name(formula.outcome) or formula.outcome)
+
+
+def _weights_undo_shares(
+    weights: Floats | None, design: Units, options: Options
+) -> bool:
+    """Whether the weights are 1 / P(own arm), or those times each arm's P(arm).
+
+    Fixed effects are a regression, and take them as they are.
+    """
+    if weights is None or options.estimator == "fixed-effects":
+        return False
+    weights = weights[design.rows]
+    known = weights > 0
+    arm, block = (design.per_row(codes)[known] for codes in (design.arm, design.block))
+    shares, weights = design.counts / design.counts.sum(axis=0), weights[known]
+
+    def are_equal(values: Floats) -> bool:
+        return not len(values) or bool(np.ptp(values) <= 1e-5 * values.max())
+
+    if are_equal(weights):
+        return False
+    products = weights * shares[arm, block]
+    return are_equal(products) or (
+        np.ptp(shares, axis=1).any()
+        and all(are_equal(products[arm == place]) for place in range(len(shares)))
     )
-    blocks = Labels(place, units.block_labels)
-    return block_means(evaluator, parse_terms(match_on), unit, blocks)

@@ -1,34 +1,147 @@
-"""The rows that `subset=` picks, and whether the others are a subgroup's outsiders."""
+"""The rules on `subset=`, and on any choice of rows that follows response.
+
+1. `read_subset` marks the rows that statsmodels' `subset=` would pick.
+2. `classify_subset` decides what the other rows are. Whole blocks, arms and survey
+   rounds leave an experiment that stands by itself. A subset that reads the outcome is
+   analysed by itself too, but is marked as chosen by response. Any other subset is a
+   subgroup. Its outsiders were randomized together with its members, so they stay in
+   the design, as units without a row. Their outcomes are never used.
+3. `check_selection` adds the rows whose weight is zero, which are outsiders too, and
+   asks whether the rows left out are in truth lost units.
+"""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mtdesign._messages import collect_warnings, first_few, show, warn
-from mtdesign._typing import Bools, Ints
-from mtdesign.data.experiment import Units
+from mtdesign._typing import Bools, Floats, Ints
+from mtdesign.data.experiment import Options, Units
 from mtdesign.data.formulas.evaluator import Evaluator
-from mtdesign.data.formulas.parsing import Formula
-from mtdesign.data.reading.row_labels import RowLabels, commonest, read_labels
+from mtdesign.data.formulas.names import EvalEnv
+from mtdesign.data.formulas.parsing import Formula, Term
+from mtdesign.data.reading.attrition import HIDDEN_LOSSES, SHOW_LOSSES
+from mtdesign.data.reading.row_labels import (
+    RowLabels,
+    RowLog,
+    commonest,
+    known_numbers,
+    read_labels,
+)
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import Labels, combine
 from mtdesign.data.tables.values import distinct_values, is_missing, one_row_each
-from mtdesign.errors import DataError, DesignWarning, FormulaError, MtdesignError
+from mtdesign.errors import (
+    AttritionWarning,
+    DataError,
+    DesignWarning,
+    FormulaError,
+    MtdesignError,
+)
 
-# The rows that statsmodels' `subset=` picks: by a mask, or by index labels.
+_MOST_ROUNDS = 24
+# Where each round samples other people, only its name tells a round from a subgroup.
+_ROUND_NAME = re.compile(
+    r"(survey|svy|data)?_?(round|wave|visit|post|after|baseline|midline|endline"
+    r"|follow_?up)_?(id|no|number|\d*)|survey(_?(year|period|phase|time))?",
+    re.I,
+)
+# These may as well describe a person, as a pupil's year does.
+_DOUBTFUL_NAME = re.compile(r"(period|phase|time|year)_?(id|no|number|\d*)", re.I)
 
 
-def take_subset(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> pd.DataFrame:
-    """Keep the rows of `subset`: a mask, index labels or an expression. None is all."""
-    return frame if subset is None else frame[subset_rows(frame, subset, eval_env)]
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """The chosen `rows` of a frame, and an evaluator of the `whole` of it.
+
+    `code` is the expression that chose them, if one did.
+    """
+
+    whole: Evaluator
+    rows: Bools
+    code: str | None
 
 
-def subset_rows(frame: pd.DataFrame, subset: Any, eval_env: Any = None) -> Bools:
-    """Mark the rows of `subset`."""
+@dataclass(frozen=True, eq=False)
+class Outsiders:
+    """A subgroup's `subset`, and the `row_labels` of its members and outsiders."""
+
+    subset: Subset
+    row_labels: RowLabels
+
+    def without_their_rows(self, design: Units) -> Units:
+        """Keep the outsiders in the design, as units that have no row."""
+        inside = self.subset.rows
+        members = design.select(np.ones(len(design), dtype=bool), inside[design.rows])
+        size = design.size
+        if size is not None:
+            size = size * members.n_rows / np.maximum(design.n_rows, 1)
+        return replace(
+            members,
+            rows=(np.cumsum(inside) - 1)[members.rows],
+            size=size,
+            outside=(design.n_rows > 0) & (members.n_rows == 0),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """How `subset=` and the weights choose among the rows.
+
+    Attributes
+    ----------
+    lacks_outcome
+        With a subset, the rows of the whole frame that lack an input of the outcome.
+    outsiders
+        If the subset is a subgroup, the units outside it.
+    members
+        The rows whose weight is not zero; None if that is all of them.
+    by_response
+        Whether rows are left out because of their outcome.
+    may_hide_losses
+        Whether they may be, to judge by where the losses fall.
+    """
+
+    subset: Subset | None = None
+    lacks_outcome: Bools | None = None
+    outsiders: Outsiders | None = None
+    members: Bools | None = None
+    by_response: bool = False
+    may_hide_losses: bool = False
+
+    @property
+    def is_subgroup(self) -> bool:
+        return self.outsiders is not None or self.members is not None
+
+
+# 1. The rows that are picked.
+
+
+def read_subset(
+    frame: pd.DataFrame, subset: object, eval_env: EvalEnv
+) -> Subset | None:
+    """Read `subset=`: a mask, index labels, an expression, or None for every row."""
+    if subset is None:
+        return None
+    rows = _subset_rows(frame, subset, eval_env)
+    code = subset if isinstance(subset, str) else None
+    return Subset(Evaluator(frame, eval_env), rows, code)
+
+
+def take_subset(
+    frame: pd.DataFrame, subset: object, eval_env: EvalEnv = None
+) -> pd.DataFrame:
+    """Keep the rows of `subset`, where no subgroup is possible."""
+    return frame if subset is None else frame[_subset_rows(frame, subset, eval_env)]
+
+
+def _subset_rows(frame: pd.DataFrame, subset: object, eval_env: EvalEnv) -> Bools:
     if isinstance(subset, str):
         code, subset = subset, Evaluator(frame, eval_env).labels(subset)[0]
         if not is_mask(subset):
@@ -116,87 +229,65 @@ def _from_labels(index: pd.Index, labels: pd.Series) -> Bools:
     return flat.isin(labels)
 
 
-# What `subset=` leaves out: parts of the experiment, or a subgroup's outsiders.
-#
-# Whole blocks, arms and survey rounds leave an experiment that stands by itself. Any
-# other subset is a subgroup. Its outsiders were randomized together with its members,
-# so they stay in the design, as units without a row. Their outcomes are never used.
-
-_MOST_ROUNDS = 24
-# Where each round samples other people, only its name tells a round from a subgroup.
-_ROUND_NAME = re.compile(
-    r"(survey|svy|data)?_?(round|wave|visit|post|after|baseline|midline|endline"
-    r"|follow_?up)_?(id|no|number|\d*)|survey(_?(year|period|phase|time))?",
-    re.I,
-)
-# These may as well describe a person, as a pupil's year does.
-_DOUBTFUL_NAME = re.compile(r"(period|phase|time|year)_?(id|no|number|\d*)", re.I)
+# 2. What the other rows are.
 
 
-@dataclass(frozen=True, eq=False)
-class Subset:
-    """The chosen `rows` of a frame, and an evaluator of the `whole` of it.
+def classify_subset(
+    subset: Subset | None,
+    formula: Formula,
+    covariates: list[Term],
+    options: Options,
+    members: RowLabels,
+) -> Selection:
+    """Decide whether a subset follows response, is a subgroup, or stands by itself.
 
-    `code` is the expression that chose them, if one did.
+    `members` has the labels of the subset's own rows.
     """
-
-    whole: Evaluator
-    rows: Bools
-    code: str | None
-
-    def lacking(self, formula: Formula) -> Bools:
-        """Mark the rows of the whole frame that lack an input of the outcome."""
-        lacking = np.zeros(len(self.rows), dtype=bool)
-        for name in self.whole.inputs(formula.outcome):
-            lacking |= is_missing(get_column(self.whole.frame, name))
-        return lacking
-
-    def hides_losses(self, formula: Formula) -> bool:
-        """Whether the rows left out are just those that have no outcome."""
-        return np.array_equal(self.lacking(formula), ~self.rows)
-
-    def reads_outcome(self, formula: Formula) -> bool:
-        """Whether the outcome chose the rows, so that they are no baseline subgroup."""
-        if self.code is None:
-            return self.hides_losses(formula)
-        read, own = (set(self.whole.inputs(c)) for c in (self.code, formula.outcome))
-        return bool(own & read) and (own <= read or self.hides_losses(formula))
+    if subset is None:
+        return Selection()
+    lacking = _lacks_outcome(subset, formula)
+    if subset.rows.all():
+        return Selection(subset, lacking)
+    omits_the_lost = np.array_equal(lacking, ~subset.rows)
+    if _reads_outcome(subset, formula, omits_the_lost) or (
+        omits_the_lost and options.missing == "drop-block"
+    ):
+        return Selection(subset, lacking, by_response=True)
+    treatments = [c for term in formula.terms if term not in covariates for c in term]
+    factors = options.factors or ()
+    treatments += [factors] if isinstance(factors, str) else factors
+    outsiders = _find_outsiders(subset, formula, [*dict.fromkeys(treatments)], members)
+    return Selection(subset, lacking, outsiders, by_response=omits_the_lost)
 
 
-@dataclass(frozen=True, eq=False)
-class Outsiders:
-    """A subgroup's `subset`, and the `row_labels` of its members and outsiders."""
-
-    subset: Subset
-    row_labels: RowLabels
-
-    def without_their_rows(self, design: Units) -> Units:
-        """Turn a layout of the roster into one of the subset's rows."""
-        inside = self.subset.rows
-        members = design.select(np.ones(len(design), dtype=bool), inside[design.rows])
-        size = design.size
-        if size is not None:
-            size = size * members.n_rows / np.maximum(design.n_rows, 1)
-        return replace(
-            members,
-            rows=(np.cumsum(inside) - 1)[members.rows],
-            size=size,
-            outside=(design.n_rows > 0) & (members.n_rows == 0),
-        )
+def _lacks_outcome(subset: Subset, formula: Formula) -> Bools:
+    """Mark the rows of the whole frame that lack an input of the outcome."""
+    lacking = np.zeros(len(subset.rows), dtype=bool)
+    for name in subset.whole.inputs(formula.outcome):
+        lacking |= is_missing(get_column(subset.whole.frame, name))
+    return lacking
 
 
-def find_outsiders(
+def _reads_outcome(subset: Subset, formula: Formula, omits_the_lost: bool) -> bool:
+    """Whether the outcome chose the rows, so that they are no baseline subgroup.
+
+    `omits_the_lost` says that the rows left out are just those without an outcome.
+    """
+    if subset.code is None:
+        return omits_the_lost
+    read, own = (set(subset.whole.inputs(c)) for c in (subset.code, formula.outcome))
+    return bool(own & read) and (own <= read or omits_the_lost)
+
+
+def _find_outsiders(
     subset: Subset, formula: Formula, treatments: Sequence[str], members: RowLabels
 ) -> Outsiders | None:
-    """Find the outsiders of a subset that is a subgroup; None for any other subset.
-
-    `members` is the roster of the subset's own rows.
-    """
+    """Find the outsiders of a subset that is a subgroup; None for any other subset."""
     try:
         with collect_warnings():
             rows = _Rows.read(subset, formula, treatments, members)
     except MtdesignError:
-        # Labels that the subset leaves out because they cannot be read are no design's.
+        # The subset may be there to leave out labels that cannot be read.
         return None
     frame = subset.whole.frame
     read = None if subset.code is None else subset.whole.inputs(subset.code)
@@ -213,7 +304,7 @@ def find_outsiders(
     return Outsiders(subset, rows.row_labels(members))
 
 
-def _is_named_round(name: Any, formula: Formula) -> bool:
+def _is_named_round(name: Hashable, formula: Formula) -> bool:
     """Go by a column's name, and warn where a doubtful one decides the weights."""
     if formula.cluster is None or not _DOUBTFUL_NAME.fullmatch(str(name)):
         return bool(_ROUND_NAME.fullmatch(str(name)))
@@ -311,7 +402,7 @@ class _Rows:
                 if len(distinct_values(column.iloc[first])[1]) < len(first):
                     continue
                 codes, values = distinct_values(column)
-            except MtdesignError:  # Lists, which name no unit.
+            except MtdesignError:  # A column of lists identifies no unit.
                 continue
             cell_of = np.full(len(values) + 1, -1)
             cell_of[codes[own]] = cell[own]
@@ -376,7 +467,9 @@ def _columns(frame: pd.DataFrame) -> Iterator[pd.Series]:
             yield pd.Series(frame.index.get_level_values(place), name=name)
 
 
-def _possible_rounds(frame: pd.DataFrame, inside: Bools) -> Iterator[tuple[Any, Bools]]:
+def _possible_rounds(
+    frame: pd.DataFrame, inside: Bools
+) -> Iterator[tuple[Hashable, Bools]]:
     """Yield each column of few values, with the rows at the members' values."""
     step = max(len(frame) // 500, 1)
     for column in _columns(frame):
@@ -384,9 +477,88 @@ def _possible_rounds(frame: pd.DataFrame, inside: Bools) -> Iterator[tuple[Any, 
             if len(distinct_values(column.iloc[::step])[1]) > _MOST_ROUNDS:
                 continue
             codes, values = distinct_values(column)
-        except MtdesignError:  # Lists, which name no round.
+        except MtdesignError:  # A column of lists identifies no round.
             continue
         used = np.zeros(len(values) + 1, dtype=bool)
         used[codes[inside]] = True
         if not used[codes].all():
             yield column.name, used[codes]
+
+
+# 3. Whether the rows left out are lost units.
+
+
+def check_selection(
+    selection: Selection,
+    evaluator: Evaluator,
+    formula: Formula,
+    options: Options,
+    weights: Floats | None,
+    log: RowLog,
+) -> Selection:
+    """Add the weights' choice of rows, and warn of a selection that may mislead.
+
+    `evaluator`, `weights` and `log` have the subset's rows.
+    """
+    if weights is not None and not weights.all():
+        members = weights != 0
+        by_response = selection.by_response or np.array_equal(members, log.kept)
+        selection = replace(selection, members=members, by_response=by_response)
+    may_hide_losses = _may_hide_losses(selection, log.kept)
+    if may_hide_losses and selection.is_subgroup and options.missing == "drop-block":
+        warn(
+            f"{HIDDEN_LOSSES} missing='drop-block' keeps the blocks of those lost "
+            f"units. {SHOW_LOSSES}",
+            AttritionWarning,
+        )
+    if selection.outsiders is not None:
+        _warn_if_outcome_differs(formula.outcome, evaluator, selection.outsiders.subset)
+    return replace(selection, may_hide_losses=may_hide_losses)
+
+
+def _may_hide_losses(selection: Selection, kept: Bools) -> bool:
+    """Whether losses are concentrated in the rows that the selection leaves out."""
+    subset, lacking, members = (
+        selection.subset,
+        selection.lacks_outcome,
+        selection.members,
+    )
+    if members is not None and _losses_fall_outside(~kept[members], ~kept[~members]):
+        return True
+    if subset is None or lacking is None:
+        return False
+    others, outsiders = ~subset.rows, selection.outsiders
+    if outsiders is not None and outsiders.row_labels.present is not None:
+        others &= outsiders.row_labels.present
+    elif lacking[subset.rows].any():
+        return False  # Another round or arm may well have more losses.
+    return _losses_fall_outside(lacking[subset.rows], lacking[others])
+
+
+def _losses_fall_outside(members: Bools, others: Bools) -> bool:
+    """Whether all losses, or far more than by chance, are among the other rows.
+
+    The arguments mark the lost rows of each group.
+    """
+    if not (members.any() and others.any()):
+        return bool(others.any())
+    share = len(members) / (len(members) + len(others))
+    by_chance = special.bdtr(members.sum(), members.sum() + others.sum(), share)
+    return bool(others.mean() > 3 * members.mean() and by_chance < 0.001)
+
+
+def _warn_if_outcome_differs(code: str, members: Evaluator, subset: Subset) -> None:
+    """Say when a subgroup's outcome is not the one that by() would analyse."""
+    if members.plain_name(code) is not None:
+        return
+    differs = False
+    with suppress(MtdesignError), collect_warnings():
+        own = known_numbers(members, code, "outcome")
+        everyones = known_numbers(subset.whole, code, "outcome")[subset.rows]
+        differs = not np.allclose(own, everyones, atol=0, equal_nan=True)
+    if differs:
+        warn(
+            f"{show(code)} is computed from the rows of subset= alone, and differs "
+            "from its value on all rows, which by() uses. To choose, store it in a "
+            "column."
+        )

@@ -3,9 +3,8 @@
 import ast
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ from mtdesign.data.tables.values import (
     is_numeric,
     parse_number,
 )
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import DataError, DesignError, FormulaError, OptionError
 
 # The covariance of the arm means is a dense matrix with a row for each.
 MAX_ARMS = 2048
@@ -58,7 +57,7 @@ class Arms:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def position(self, label: Any) -> int:
+    def position(self, label: object) -> int:
         if len(self.factors) == 1 and not isinstance(label, tuple):
             label = (label,)
         return find_level(label, self.labels.tolist(), f"an arm of {show(self.name)}")
@@ -85,11 +84,13 @@ def factor_signs(n_factors: int) -> Floats:
     return 2.0 * (bits & 1) - 1
 
 
-def read_treatment(evaluator: Evaluator, code: str, control: Any) -> tuple[Arms, Ints]:
+def read_treatment(
+    evaluator: Evaluator, code: str, control: object
+) -> tuple[Arms, Ints]:
     """Read one treatment term. Returns the arms and each row's code, -1 if missing."""
     labels, reference, is_dummy = _read_levels(evaluator, code, control)
     levels = labels.levels.tolist()
-    others, effects = _against(reference, len(levels))
+    others, effects = _versus_reference(reference, len(levels))
     names = (code,) if is_dummy else tuple(f"{code}[T.{levels[i]}]" for i in others)
     name = _display_name(evaluator, code)
     return Arms(
@@ -97,7 +98,7 @@ def read_treatment(evaluator: Evaluator, code: str, control: Any) -> tuple[Arms,
     ), labels.codes
 
 
-def _against(reference: int, n_arms: int) -> tuple[list[int], Floats]:
+def _versus_reference(reference: int, n_arms: int) -> tuple[list[int], Floats]:
     """Return the other arms, and the weights that compare each with the reference."""
     others = [place for place in range(n_arms) if place != reference]
     effects = np.eye(n_arms)[others]
@@ -127,12 +128,15 @@ def as_dummy(column: pd.Series | None) -> Floats | None:
     return values if ((values == 0) | (values == 1) | np.isnan(values)).all() else None
 
 
-def _as_answer(label: Any) -> float | None:
+def _as_answer(label: object) -> float | None:
     return _ANSWERS.get(str(label).strip().lower(), parse_number(label))
 
 
 def dummy_codes(dummies: list[Floats]) -> Ints:
-    """Number the dummy that is 1 from 1. Without one, give 0, or -1 if one is blank."""
+    """Give each row the number of the dummy that is 1 there, counting from 1.
+
+    A row where none is 1 gets 0, or -1 if some dummy is missing.
+    """
     codes = np.where(np.isnan(np.sum(dummies, axis=0)), -1, 0)
     for place, values in enumerate(dummies, start=1):
         codes[values == 1] = place
@@ -140,7 +144,7 @@ def dummy_codes(dummies: list[Floats]) -> Ints:
 
 
 def read_dummies(
-    evaluator: Evaluator, terms: list[str], control: Any
+    evaluator: Evaluator, terms: list[str], control: object
 ) -> tuple[Arms, Ints]:
     """Read a 0/1 term for each arm. The rows where all are 0 are one more arm."""
     names = [_display_name(evaluator, code) for code in terms]
@@ -159,22 +163,23 @@ def read_dummies(
         free = (name for name in ("control", "none") if name not in names)
         labels.insert(0, next(free, "all 0"))
     else:
-        # Every arm has a dummy. Failing a telling name, Stata omits the last.
+        # Every arm has a dummy. The reference is the one named as a control, or else
+        # the last, which Stata omits.
         codes = np.maximum(codes - 1, -1)
         named = [i for i, name in enumerate(names) if _CONTROL_WORD.search(name)]
         reference = named[0] if len(named) == 1 else len(names) - 1
-    first = evaluator.labels(terms[0], guess=False)[0]
+    first = evaluator.labels(terms[0], keep_gaps=True)[0]
     is_off = is_categorical(first) and control in first.cat.categories[:1].tolist()
     if control is not None and not (is_off or _as_answer(control) == 0):
         reference = find_level(control, labels, "an arm of the dummies")
-    others, effects = _against(reference, len(labels))
+    others, effects = _versus_reference(reference, len(labels))
     effect_names = tuple(labels[place] for place in others)
     index = pd.Index(labels, name="arm")
     return Arms("arm", index, reference, effect_names, effects, (), tuple(names)), codes
 
 
 def _checked_dummy(evaluator: Evaluator, code: str) -> Floats:
-    column = evaluator.labels(code, guess=False)[0]
+    column = evaluator.labels(code, keep_gaps=True)[0]
     values = as_dummy(column)
     if values is None:
         raise DataError(
@@ -191,12 +196,12 @@ def _checked_dummy(evaluator: Evaluator, code: str) -> Floats:
 
 
 def read_factors(
-    evaluator: Evaluator, factors: list[str], effects: list[Term], control: Any
+    evaluator: Evaluator, factors: list[str], effects: list[Term], control: object
 ) -> tuple[Arms, Ints]:
     """Read the factors of a 2^K design, whose arms are their combinations."""
     names = [_display_name(evaluator, code) for code in factors]
     if control is not None and not isinstance(control, Mapping):
-        raise FormulaError(
+        raise OptionError(
             "In a factorial, control= maps factors to their low levels, as in "
             f"control={{{show(names[0])}: {show(control)}}}."
         )
@@ -244,10 +249,10 @@ def _display_name(evaluator: Evaluator, code: str) -> str:
 
 
 def _read_levels(
-    evaluator: Evaluator, code: str, control: Any
+    evaluator: Evaluator, code: str, control: object
 ) -> tuple[Labels, int, bool]:
     """Return the levels, the reference's place, and whether the term is a 0/1 dummy."""
-    column, call = evaluator.labels(code, guess=False)
+    column, call = evaluator.labels(code, keep_gaps=True)
     labels = _distinct_arms(column)
     if not is_categorical(column):
         held, labels = labels.levels, _sorted_levels(labels, call is not None)
@@ -264,7 +269,7 @@ def _read_levels(
     if control is not None:
         chosen = find_level(control, levels, role)
         if reference not in (None, chosen):
-            raise FormulaError(
+            raise OptionError(
                 f"{code} and control={show(control)} name different reference arms. "
                 "Keep one of them."
             )
@@ -295,7 +300,7 @@ def _distinct_arms(column: pd.Series) -> Labels:
     return labels
 
 
-def _warn_of_numeric_order(held: pd.Index, lowest: Any, name: Any) -> None:
+def _warn_of_numeric_order(held: pd.Index, lowest: Hashable, name: Hashable) -> None:
     """Say so where numbers held as text get another reference than patsy gives."""
     if held.inferred_type != "string" or isinstance(lowest, str):
         return
@@ -331,8 +336,8 @@ def _sorted_levels(labels: Labels, keep_types: bool) -> Labels:
     return Labels(labels.codes, pd.Index(levels)).reorder(order)
 
 
-def _check_spelling(levels: list[Any], what: str) -> None:
-    seen: dict[Any, Any] = {}
+def _check_spelling(levels: list[Hashable], what: str) -> None:
+    seen: dict[str, str] = {}
     for level in levels:
         if not isinstance(level, str):
             continue

@@ -14,9 +14,7 @@ from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms
 from mtdesign.data.tables.values import one_row_each
 
-# The options that stand beside a model's formula, each declared once.
-
-CHOICES = {
+_CHOICES = {
     "missing": ("drop", "drop-block", "raise"),
     "incomplete": ("auto", "lost", "drop", "raise"),
     "estimand": ("size-weighted", "equal-weighted"),
@@ -28,7 +26,7 @@ CHOICES = {
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said about how to read and fit the data.
+    """The options that stand beside a model's formula, each declared once.
 
     `factorial` and `stratified` come from the model's class. `is_drawn` says that
     `randomize` made the design, so that nothing need be guessed about it.
@@ -51,16 +49,15 @@ class Options:
     is_drawn: bool = False
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
+        for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-
-
-# What was randomized, rows or clusters, in the one order that the design gives.
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Units sorted by arm and then by block. A lost one keeps its place.
+    """The rows or clusters that were randomized, sorted by arm and then by block.
+
+    A lost unit keeps its place.
 
     Attributes
     ----------
@@ -135,7 +132,7 @@ class Units:
     def select(self, units: Bools, rows: Bools) -> "Units":
         """Keep some units with some of their rows, and the blocks that remain."""
         counts = self.count(units)
-        blocks = counts.any(axis=0)
+        blocks = np.asarray(counts.any(axis=0))
         of_row = self.per_row(np.cumsum(units) - 1)[rows]
         one_each = np.array_equal(of_row, np.arange(counts.sum()))
         return Units(
@@ -168,9 +165,6 @@ def sort_into_cells(cell: Ints, shape: tuple[int, int]) -> tuple[Ints, Ints]:
             return order, np.broadcast_to(1, shape)
     counts = np.bincount(cell, minlength=n_cells).reshape(shape)
     return stable_order(cell, n_cells), counts
-
-
-# The validated experiment that every model is fitted to.
 
 
 @dataclass(frozen=True, eq=False)

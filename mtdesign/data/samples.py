@@ -1,4 +1,7 @@
-"""The samples of an experiment: all respondents, a subgroup, or everyone assigned."""
+"""The samples of an experiment: all respondents, a subgroup, or everyone assigned.
+
+A sample's `Weighting` adds its rows up to units, by cluster size and sampling weight.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +23,7 @@ from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.errors import DataError, DesignError
 
-# How rows add up to units: by cluster size, subgroup and sampling weight.
+_MAX_SUBGROUPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +109,7 @@ class Weighting:
         return size, rows
 
     def totals(self, by_row: Floats) -> Floats:
-        """Return a y: each unit's weight times its mean, along the last axis."""
+        """Return each unit's weight times the mean of its rows, along the last axis."""
         if self._row_factors is not None:
             by_row = by_row * self._row_factors
         sums = self.experiment.units.sums(by_row)
@@ -117,7 +120,7 @@ class Weighting:
 
     @cached_property
     def weight(self) -> Floats:
-        """Each unit's weight a: 0 if it is lost or outside the subgroup."""
+        """Each unit's weight, which is 0 if it is lost or outside the subgroup."""
         return self.totals(np.broadcast_to(1.0, len(self.experiment.outcome)))
 
     @cached_property
@@ -187,9 +190,19 @@ class Weighting:
         return None if blocks.all() else blocks
 
 
-# Subgroups of the analysed rows.
-
-_MAX_SUBGROUPS = 100
+def check_enough_data(weighting: Weighting, where: str) -> None:
+    """Refuse a sample without two units in every arm, or without two matched blocks."""
+    experiment = weighting.experiment
+    units = experiment.units
+    respondents = units.count(weighting.weight > 0)
+    noun = experiment.unit_noun
+    check_arm_sizes(respondents.sum(axis=1), experiment.arms, noun, where)
+    has_singleton = units.counts.min() == 1 and not experiment.options.stratified
+    if respondents.any(axis=0).sum() == 1 and has_singleton:
+        raise DesignError(
+            f"A single block has data{where}, so the variance cannot be estimated. "
+            + ("Merge small subgroups." if where else "Check the weights.")
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,24 +294,6 @@ def _read_labels(experiment: Experiment, code: str) -> Subgroups:
     return Subgroups(
         str(column.name), Labels(labels.codes, labels.levels[: used.sum()])
     )
-
-
-def check_enough_data(weighting: Weighting, where: str) -> None:
-    """Refuse a sample without two units in every arm, or without two matched blocks."""
-    experiment = weighting.experiment
-    units = experiment.units
-    respondents = units.count(weighting.weight > 0)
-    noun = experiment.unit_noun
-    check_arm_sizes(respondents.sum(axis=1), experiment.arms, noun, where)
-    has_singleton = units.counts.min() == 1 and not experiment.options.stratified
-    if respondents.any(axis=0).sum() == 1 and has_singleton:
-        raise DesignError(
-            f"A single block has data{where}, so the variance cannot be estimated. "
-            + ("Merge small subgroups." if where else "Check the weights.")
-        )
-
-
-# An experiment on everyone who was assigned, whether or not they responded.
 
 
 def assigned_units(experiment: Experiment) -> tuple[Units, Bools]:

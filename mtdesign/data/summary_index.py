@@ -1,6 +1,6 @@
 """Several outcomes as one index, in standard deviations of a reference group."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from mtdesign.data.reading.subsets import is_mask, subset_mask
 from mtdesign.data.tables.frames import as_frame, get_column, name_rows
 from mtdesign.data.tables.labels import find_level
 from mtdesign.data.tables.values import as_numbers
-from mtdesign.errors import DataError, FormulaError
+from mtdesign.errors import DataError, OptionError
 
 
 def summary_index(
@@ -75,18 +75,18 @@ def summary_index(
     )
 
 
-def _item_names(frame: pd.DataFrame, columns: Any, min_items: int) -> list[Any]:
+def _item_names(frame: pd.DataFrame, columns: object, min_items: int) -> list[Hashable]:
     if not isinstance(columns, list | tuple | pd.Index | np.ndarray) or not len(
         columns
     ):
-        raise FormulaError("List the items' columns, as in ['income', 'assets'].")
+        raise OptionError("List the items' columns, as in ['income', 'assets'].")
     names = [get_column(frame, name).name for name in columns]
     if repeated := {name for name in names if names.count(name) > 1}:
-        raise FormulaError(
+        raise OptionError(
             f"The item {first_few(repeated)} is listed twice. Remove one."
         )
     if min_items > len(names):
-        raise FormulaError(
+        raise OptionError(
             f"min_items={min_items} is more than the {len(names)} items. Lower it."
         )
     return names
@@ -98,16 +98,16 @@ def _reference_rows(frame: pd.DataFrame, reference: Any) -> Bools:
     if isinstance(reference, str):
         reference = Evaluator(frame).labels(reference)[0]
     if np.ndim(reference) != 1 or not is_mask(pd.Series(reference)):
-        raise FormulaError(
+        raise OptionError(
             "reference= must be True or False in each row, as df.arm == 'none' is."
         )
     try:
         return subset_mask(frame.index, reference)
     except DataError as error:
-        raise DataError(str(error).replace("subset=", "reference=")) from None
+        raise type(error)(str(error).replace("subset=", "reference=")) from None
 
 
-def _z_scores(frame: pd.DataFrame, names: list[Any], reference: Bools) -> Floats:
+def _z_scores(frame: pd.DataFrame, names: list[Hashable], reference: Bools) -> Floats:
     scores = np.empty((len(frame), len(names)))
     for place, name in enumerate(names):
         values = as_numbers(get_column(frame, name), f"The item {show(name)}")
@@ -122,7 +122,7 @@ def _z_scores(frame: pd.DataFrame, names: list[Any], reference: Bools) -> Floats
     return scores
 
 
-def _inverse_covariance_weights(scores: Floats, names: list[Any]) -> Floats:
+def _inverse_covariance_weights(scores: Floats, names: list[Hashable]) -> Floats:
     """Take each covariance over the rows that have both items."""
     covariance = pd.DataFrame(scores).cov().to_numpy()
     if np.isnan(covariance).any():
@@ -144,7 +144,7 @@ def _inverse_covariance_weights(scores: Floats, names: list[Any]) -> Floats:
 
 
 def _check_weights(
-    frame: pd.DataFrame, names: list[Any], weights: Floats, known: Bools
+    frame: pd.DataFrame, names: list[Hashable], weights: Floats, known: Bools
 ) -> None:
     """Warn of negative weights, and refuse rows in which they cancel the others."""
     negative = first_few([names[place] for place in np.flatnonzero(weights < 0)])

@@ -1,4 +1,10 @@
-"""The model that an assignment calls for, with its blocks as they are analysed."""
+"""The model that an assignment calls for, with its blocks as they are analysed.
+
+Leftovers were randomized too, and they are the outliers, so dropping them biases the
+effect. Units that had the same probabilities can be compared with each other wherever
+they came from, so `pool_blocks` makes each such set one more block. `build_model` then
+chooses the model's class, and gives it its formula and rows.
+"""
 
 import inspect
 import keyword
@@ -39,6 +45,7 @@ from mtdesign.errors import (
     DesignError,
     DesignWarning,
     FormulaError,
+    OptionError,
 )
 from mtdesign.models.base import Model
 from mtdesign.models.classes import (
@@ -49,26 +56,21 @@ from mtdesign.models.classes import (
 )
 from mtdesign.reporting.fit_summary import SMALL_CELL
 
-# The blocks as they are analysed, with those that cannot stand alone pooled.
-#
-# Leftovers were randomized too, and they are the outliers, so dropping them biases the
-# effect. Units that had the same probabilities can be compared with each other wherever
-# they came from, so each such set is analysed as one more block.
-
 _ModelClass: TypeAlias = type[MatchedTuplesModel | FactorialBlocked | StratifiedModel]
 
-# With coins any block may lack an arm; below this chance it counts as safe.
+# Under Bernoulli draws any block may lack an arm. Below this chance it counts as safe.
 _SLIGHT_CHANCE = 0.01
+_POOL_COLUMN = "_mtdesign_pool"
 
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """Where the units outside the sound blocks go.
+    """Where the leftovers and the units of short blocks are analysed.
 
     Attributes
     ----------
     is_short
-        By block: whether it is too small to be sure of every arm, and is dissolved.
+        By block: whether it is so small that it may lack an arm, and is dissolved.
     is_loose
         By unit: whether it has an arm, but no block or a short one.
     pool
@@ -91,6 +93,11 @@ class Pooling:
         return int(self.pool.max()) + 1
 
 
+def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
+    """Pool as the options allow: "drop" and "raise" want short blocks as they are."""
+    return pool_blocks(assignment, options.get("incomplete") not in ("drop", "raise"))
+
+
 def pool_blocks(assignment: Assignment, dissolve: bool = True) -> Pooling:
     """Pool the leftovers and, with `dissolve`, the blocks that are too small."""
     counts, block, arm = assignment.counts, assignment.block, assignment.arm
@@ -105,8 +112,8 @@ def pool_blocks(assignment: Assignment, dissolve: bool = True) -> Pooling:
     # A row of zeros stands for probabilities that a record did not keep.
     holds = np.minimum(pooled, ratios).min(axis=1) > 0
     pool = np.where(is_loose & holds[kind], np.cumsum(holds)[kind] - 1, -1)
-    sound = counts[(counts.sum(axis=1) > 0) & ~is_short]
-    return Pooling(is_short, is_loose, pool, np.vstack([sound, pooled[holds]]))
+    standing = counts[(counts.sum(axis=1) > 0) & ~is_short]
+    return Pooling(is_short, is_loose, pool, np.vstack([standing, pooled[holds]]))
 
 
 def _short_blocks(assignment: Assignment, ratios: Ints, kind: Ints) -> Bools:
@@ -130,9 +137,7 @@ def _short_blocks(assignment: Assignment, ratios: Ints, kind: Ints) -> Bools:
     return lacks | (might & counts.any(axis=1) & np.isin(block_kind, block_kind[lacks]))
 
 
-# The `block` column that a design's model reads, and what it says of the changes.
-
-_POOL_COLUMN = "_mtdesign_pool"
+# The `block` column that the model reads, and the warnings about pooling.
 
 
 def with_pools(assignment: Assignment, pooling: Pooling) -> Assignment:
@@ -144,7 +149,7 @@ def with_pools(assignment: Assignment, pooling: Pooling) -> Assignment:
     return replace(assignment, baseline=baseline)
 
 
-def analysed_rows(
+def _analysed_rows(
     assignment: Assignment, pooling: Pooling, frame: pd.DataFrame
 ) -> pd.DataFrame:
     """Keep the rows that can be analysed, with the pools as the last blocks."""
@@ -156,7 +161,7 @@ def analysed_rows(
     labels = assignment.block_labels
     block = _block_codes(frame["block"], labels)
 
-    # Each block's pool, and after them each pool's own place.
+    # A dissolved block takes its pool's code. The pools' codes follow the blocks'.
     by_block = np.arange(len(labels) + 1)
     dissolved = pooling.is_loose & (assignment.block >= 0)
     as_code = np.append(len(labels) + np.arange(pooling.n_pools), -1)
@@ -176,7 +181,7 @@ def analysed_rows(
     frame = frame.drop(columns=_POOL_COLUMN, errors="ignore")
     order = _neighbour_order(assignment, pooling)
     frame["block"] = pd.Categorical.from_codes(
-        renumbered(codes, order), _named(labels, pooling.n_pools)[order]
+        renumbered(codes, order), _with_pool_labels(labels, pooling.n_pools)[order]
     )
     return frame[codes >= 0]
 
@@ -209,14 +214,18 @@ def describe_short_blocks(assignment: Assignment, pooling: Pooling) -> str:
 def _neighbour_order(assignment: Assignment, pooling: Pooling) -> Ints:
     """Order the blocks and then the pools, so that neighbours share a batch.
 
-    Blocks with a lone unit in an arm pair off in order. An odd one would shift the
+    Blocks that have a singleton arm pair off in order. An odd one would shift the
     pairing of every later batch, so it goes after them all.
     """
     is_odd = np.zeros(len(assignment.counts), dtype=int)
-    thin = np.flatnonzero((assignment.counts.min(axis=1) == 1) & ~pooling.is_short)
+    with_singleton = np.flatnonzero(
+        (assignment.counts.min(axis=1) == 1) & ~pooling.is_short
+    )
     if assignment.batch.any():
-        for members in members_of(assignment.by_block(assignment.batch)[thin]):
-            is_odd[thin[members[len(members) // 2 * 2 :]]] = 1
+        for members in members_of(
+            assignment.by_block(assignment.batch)[with_singleton]
+        ):
+            is_odd[with_singleton[members[len(members) // 2 * 2 :]]] = 1
     return np.argsort(np.append(is_odd, np.full(pooling.n_pools, 2)), kind="stable")
 
 
@@ -230,7 +239,7 @@ def _block_codes(column: pd.Series, labels: pd.Index) -> Ints:
     places = labels.get_indexer(found.levels)
     if (places < 0).any():
         texts = pd.Index(list(map(label_text, labels)))
-        places = texts.get_indexer(list(map(label_text, found.levels)))
+        places = texts.get_indexer(pd.Index(list(map(label_text, found.levels))))
     if (places < 0).any():
         raise DataError(
             f"The design has no block {found.name(places < 0)}. Restore the column "
@@ -252,7 +261,7 @@ def _pools_of(assignment: Assignment, pooling: Pooling, rows: pd.DataFrame) -> I
     )
 
 
-def _named(labels: pd.Index, n_pools: int) -> pd.Index:
+def _with_pool_labels(labels: pd.Index, n_pools: int) -> pd.Index:
     """Add a label for each pool: the next numbers, or a word among other labels."""
     if labels.dtype.kind in "iuf":
         numbers = np.asarray(labels.tolist())
@@ -264,11 +273,6 @@ def _named(labels: pd.Index, n_pools: int) -> pd.Index:
 
 
 # The model, and its formula, that an assignment calls for.
-
-
-def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
-    """Pool as the options allow: "drop" and "raise" want short blocks as they are."""
-    return pool_blocks(assignment, options.get("incomplete") not in ("drop", "raise"))
 
 
 def model_class(assignment: Assignment, counts: Ints) -> _ModelClass:
@@ -305,7 +309,7 @@ def build_model(
     _check_options(kind, options)
     eval_env = options.get("eval_env")
     formula, text = _formula(plan, frame, outcome, covariates, eval_env)
-    rows = analysed_rows(assignment, pooling, frame)
+    rows = _analysed_rows(assignment, pooling, frame)
     model = kind._from_formula(
         formula, text, rows, _options(plan, options), None, eval_env
     )
@@ -323,13 +327,13 @@ def build_model(
 
 def _check_options(kind: _ModelClass, options: dict[str, Any]) -> None:
     if options.get("subset") is not None:
-        raise FormulaError(
+        raise OptionError(
             "subset= would make the units left out look lost. Fit them all, and use "
             "results.by() for a part of the experiment."
         )
     known = inspect.signature(kind.from_formula).parameters
     if unknown := sorted(set(options) - (set(known) - {"formula", "treatment"})):
-        raise FormulaError(
+        raise OptionError(
             f"This design's {kind.__name__} has no option {first_few(unknown)}."
         )
 

@@ -1,1 +1,1 @@
-"""The four model classes: thin layers that choose how an experiment is analysed."""
+"""The four model classes, which choose how an experiment is analysed."""

@@ -8,7 +8,7 @@ from mtdesign._messages import first_few
 from mtdesign.data.experiment import Experiment, Options
 from mtdesign.data.formulas.parsing import parse_formula
 from mtdesign.data.reading.arrays import experiment_from_arrays, experiment_from_wide
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, FormulaError, OptionError
 from mtdesign.models.base import Model
 from mtdesign.models.option_docs import checks_keywords, with_options
 
@@ -450,12 +450,12 @@ class StratifiedModel(Model):
     @classmethod
     def _options(cls, given: Options) -> Options:
         if given.match_on is not None or given.adjustment != "residuals":
-            raise FormulaError(
+            raise OptionError(
                 "match_on= and adjustment= apply to matched blocks. Strata have no "
                 "neighbours, and are adjusted as slopes= says: leave these options out."
             )
         if given.estimator == "fixed-effects" and given.slopes in ("cell", "arm"):
-            raise FormulaError(
+            raise OptionError(
                 "Fixed effects have one common slope for each covariate. Leave out "
                 "slopes=, or use estimator='saturated'."
             )

@@ -7,14 +7,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from mtdesign._messages import suggestion
-from mtdesign.errors import FormulaError
+from mtdesign.errors import OptionError
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-class OptionError(FormulaError, TypeError):
-    """A keyword that a model does not take, for which Python raises a TypeError."""
-
+_F = TypeVar("_F", bound=Callable[..., Any])
 
 # Where an option belongs, for a user who passes it to a call that lacks it.
 _HOMES = {
@@ -100,7 +95,11 @@ _ENTRIES = {
 }
 
 
-def with_options(function: F) -> F:
+class UnknownOptionError(OptionError, TypeError):
+    """A keyword that a model does not take, for which Python raises a TypeError."""
+
+
+def with_options(function: _F) -> _F:
     """Replace the docstring's line "{options}" by its signature's options."""
     lines = []
     for name in inspect.signature(function).parameters:
@@ -115,7 +114,7 @@ def with_options(function: F) -> F:
     return function
 
 
-def checks_keywords(method: F) -> F:
+def checks_keywords(method: _F) -> _F:
     """Refuse a keyword that a constructor lacks, and say where it belongs."""
     known = list(inspect.signature(method).parameters)[1:]
 
@@ -132,10 +131,10 @@ def checks_keywords(method: F) -> F:
                 advice = (
                     f" {_HOMES[name]}" if name in _HOMES else suggestion(name, known)
                 )
-                raise OptionError(
+                raise UnknownOptionError(
                     f"{call}() got an unexpected keyword argument {name!r}."
                     + (advice or f" It takes {', '.join(known)}.")
                 )
         return method(owner, *arguments, **keywords)
 
-    return cast(F, checked)
+    return cast(_F, checked)

@@ -254,3 +254,24 @@ def test_absurd_counts_are_refused_by_name():
 def test_any_count_will_do_where_assignments_are_few():
     results = fit(experiment([(1, 1)] * 8), cov_type="exact-small")
     assert results.randomization_test(n_resamples=10**10).n_draws.item() == 2**8
+
+
+@pytest.mark.parametrize(
+    ("options", "second"),
+    [
+        ({"eval_env": "x"}, mt.FormulaError),
+        ({"treatment": "z"}, mt.FormulaError),
+        ({"control": "nope"}, mt.FormulaError),
+        ({"slopes": "arm"}, mt.FormulaError),
+        ({"subset": "z + 1"}, mt.FormulaError),
+        ({"subset": "z > 1e9"}, mt.DataError),
+        ({"subset": [True, False]}, mt.DataError),
+        ({"subset": ["nope"]}, mt.DataError),
+        ({"subset": [DATA.index[0]] * 2}, mt.DataError),
+        ({"subset": pd.Series([True], ["nope"])}, mt.DataError),
+    ],
+)
+def test_a_bad_option_is_an_option_error_and_keeps_a_second_class(options, second):
+    with pytest.raises(mt.OptionError) as caught:
+        mt.MatchedTuplesModel.from_formula(FORMULA, DATA, **options)
+    assert isinstance(caught.value, second)

@@ -1,7 +1,7 @@
 """A formula's terms on a frame: as labels, as numbers, or as columns of covariates."""
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import patsy.builtins
 from mtdesign._messages import Caution, count, first_few, show, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.formulas.expressions import Categorized, Expression, explained
-from mtdesign.data.formulas.names import Names, is_call
+from mtdesign.data.formulas.names import EvalEnv, Names, is_call
 from mtdesign.data.formulas.operations import as_number, holds_text, makes_labels
 from mtdesign.data.formulas.parsing import (
     Term,
@@ -31,77 +31,10 @@ from mtdesign.data.tables.values import (
 )
 from mtdesign.errors import AttritionWarning, DataError, FormulaError, MtdesignWarning
 
-# Evaluated covariates as columns of numbers, coded and named as patsy does it.
-
 _KEEP_ROWS = patsy.NAAction(NA_types=[])
 
-
-def column_factor(column: pd.Series) -> Any:
-    """Convert a column to an array of numbers or booleans, or to a categorical."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        check_finite(column.to_numpy(), f"Column {show(column.name)}", column.index)
-        return column.to_numpy()
-    column = plain_column(column)
-    if column.dtype.kind in "Mm":
-        column = (column - column.min()) / pd.Timedelta(days=1)
-    return _categories(column) if is_categorical(column) else column.to_numpy()
-
-
-def result_factor(values: pd.Series, call: Categorized | None, as_column: bool) -> Any:
-    """Convert an expression's result. Its text is categories, unless `as_column`."""
-    if call is not None:
-        categories = _categories(plain_column(values, as_category=True))
-        if call.levels is not None:
-            categories = np.asarray(categories, dtype=object)
-        return patsy.builtins.C(categories, call.contrast, call.levels)
-    if is_text(values) and holds_text(values) and not as_column:
-        return _categories(plain_column(values, as_category=True))
-    return column_factor(values)
-
-
-def _categories(column: pd.Series) -> pd.Categorical:
-    n_levels = len(column.cat.categories)
-    if n_levels > max(50, min(len(column) / 3, 5000)):
-        raise DataError(
-            f"The covariate {show(column.name)} has {n_levels:,} categories in "
-            f"{len(column):,} rows, too many to give each a column. Group them, make "
-            "it numeric, or put it in block() if it identifies the blocks."
-        )
-    return column.array
-
-
-def code_terms(
-    terms: list[Term], factors: dict[str, Any], n_rows: int, all_levels: bool
-) -> tuple[Floats, list[tuple[str, str]]]:
-    """Return the terms' columns, without an intercept, each with (term, name)."""
-    if all(len(term) == 1 and _is_own_column(factors[term[0]]) for term in terms):
-        # Filled a covariate at a time, which is also how estimators read it.
-        values = np.empty((len(terms), n_rows))
-        for place, (code,) in enumerate(terms):
-            values[place] = factors[code]
-        return values.T, [(term_name(term),) * 2 for term in terms]
-    parsed = {
-        patsy.Term([patsy.LookupFactor(str(code)) for code in term]): term
-        for term in terms
-    }
-    description = patsy.ModelDesc([], [patsy.INTERCEPT] * (not all_levels) + [*parsed])
-    data = {str(code): factor for code, factor in factors.items()}
-    with explained(" + ".join(map(term_name, terms))):
-        built = patsy.dmatrix(description, data, 0, _KEEP_ROWS)
-    info = built.design_info
-    places, names = [], []
-    for term, codes in parsed.items():
-        for place in range(built.shape[1])[info.term_slices[term]]:
-            places.append(place)
-            names.append((term_name(codes), info.column_names[place]))
-    return np.asarray(built)[:, places], names
-
-
-def _is_own_column(factor: Any) -> bool:
-    return isinstance(factor, np.ndarray) and factor.ndim == 1 and factor.dtype != bool
-
-
-_GUESSED = Caution(
+# The ends of the warnings about rows that lack an input and yet get a value.
+_COMPARED = Caution(
     ", as Python's comparisons do. To leave them missing, add .where({x}.notna()); to "
     "choose the answer, use {x}.fillna(...).",
     MtdesignWarning,
@@ -120,7 +53,7 @@ _FILLED = Caution(
     "that is their true value. If it is, store it in a column of the data.",
     AttritionWarning,
 )
-_SETTLED = Caution(
+_SELECTED = Caution(
     ", because its other inputs settle it, while other such rows are lost. The rows "
     "that stay are then a selection, which biases the effect. To count them all as "
     "lost, add .where({x}.notna()).",
@@ -140,7 +73,7 @@ class Evaluator:
     An evaluator holds the user's scope, so nothing that is kept should refer to one.
     """
 
-    def __init__(self, frame: pd.DataFrame, eval_env: Any = None) -> None:
+    def __init__(self, frame: pd.DataFrame, eval_env: EvalEnv = None) -> None:
         self.frame = frame
         self._names = Names(frame, eval_env)
         self._expressions: dict[tuple[str, bool], Expression] = {}
@@ -148,17 +81,17 @@ class Evaluator:
         self._outcomes: set[str] = set()
         self._warned: set[str] = set()
 
-    def plain_name(self, code: str) -> Any | None:
+    def plain_name(self, code: str) -> Hashable | None:
         """Return the column that `code` names, or None if it computes something."""
         found = find_column(self.frame, code)
         if found is not None:
             return found
-        name: Any = code
+        name: Hashable = code
         if isinstance(code, str):
             name = self._names.spelt(parse_expression(code))
         return None if name is None else get_column(self.frame, name).name
 
-    def inputs(self, code: str) -> dict[str, bool]:
+    def inputs(self, code: str) -> dict[Hashable, bool]:
         """Map the columns that `code` reads to whether only C() reads them."""
         plain = self.plain_name(code)
         if plain is not None:
@@ -173,10 +106,10 @@ class Evaluator:
         """Have these terms warn when they give a value to a unit that was lost."""
         self._outcomes.update(code for code in codes if code is not None)
 
-    def missing(self, code: str) -> Iterator[tuple[str, Bools]]:
+    def missing(self, code: str) -> Iterator[tuple[Hashable, Bools]]:
         """Yield the rows where `code` has no value, by the column that is to blame.
 
-        Unless it is a covariate, a value that hangs on a missing one is missing too:
+        Unless it is a covariate, a value that depends on a missing one is missing too:
         I(y > 0) must not count the units that were lost as failures, nor .cat.codes
         as -1.
         """
@@ -187,22 +120,23 @@ class Evaluator:
         expression = self._expression(code)
         gaps = expression.gaps
         if code in self._covariates:
-            self._warn_of_guesses(expression, expression.guesses)
+            self._warn_of_comparisons(expression)
         else:
-            accident, meant = expression.scored_gaps
-            gaps = gaps | expression.guesses | accident
+            accidental, deliberate = expression.filled_gaps
+            gaps = gaps | expression.missing_comparisons | accidental
             if code in self._outcomes:
-                self._warn_of_outcomes(expression, meant, gaps)
+                self._warn_of_outcomes(expression, deliberate, gaps)
             else:
-                is_binary = accident.any() and expression.values.dtype.kind == "b"
+                is_binary = accidental.any() and expression.values.dtype.kind == "b"
                 verb = "answers yes or no in" if is_binary else "gives a value to"
-                self._warn_of_gaps(expression, accident, verb, _AS_MISSING)
+                self._warn_of_gaps(expression, accidental, verb, _AS_MISSING)
         rest = gaps.copy()
         for name, rows in expression.input_gaps.items():
             rest &= ~rows
             if (rows & gaps).any():
                 yield name, rows & gaps
-        # Such as the log of a negative number: an error, if that row is analysed.
+        # Arithmetic that fails, as the log of a negative number does, is not a gap.
+        # It is an error if that row is analysed.
         if rest.any() and not self._names.is_arithmetic(expression.node):
             yield code, rest
 
@@ -215,22 +149,22 @@ class Evaluator:
         return values if values.ndim == 1 else None
 
     def labels(
-        self, code: str, guess: bool = True
+        self, code: str, keep_gaps: bool = False
     ) -> tuple[pd.Series, Categorized | None]:
         """Evaluate a term that labels rows, and return C()'s arguments if it has it.
 
-        Without `guess`, a comparison with a missing value gives no label.
+        With `keep_gaps`, a row whose label depends on a missing value gets none.
         """
         plain = self.plain_name(code)
         if plain is not None:
             return get_column(self.frame, plain), None
         expression = self._expression(code, as_labels=True)
         values = self._one_a_row(expression, show(code))
-        accident = expression.scored_gaps.accident
-        if guess:
-            self._warn_of_guesses(expression, expression.guesses)
-            self._warn_of_gaps(expression, accident, "gives a label to", _LABELLED)
-        elif (unknown := expression.guesses | accident).any():
+        accidental = expression.filled_gaps.accidental
+        if not keep_gaps:
+            self._warn_of_comparisons(expression)
+            self._warn_of_gaps(expression, accidental, "gives a label to", _LABELLED)
+        elif (unknown := expression.missing_comparisons | accidental).any():
             values = values.astype(object).mask(unknown)
         return values.rename(self._inner_name(expression)), expression.call
 
@@ -243,12 +177,12 @@ class Evaluator:
         plain = self.plain_name(code)
         if plain is not None:
             return as_numbers(
-                _on(get_column(self.frame, plain), rows), what, copy=False
+                _take_rows(get_column(self.frame, plain), rows), what, copy=False
             )
         expression = self._expression(code)
         if expression.call is not None:
             raise FormulaError(f"{what} must give one number a row. Leave out C().")
-        column = _on(self._one_a_row(expression, what), rows)
+        column = _take_rows(self._one_a_row(expression, what), rows)
         self._check_defined(code, column, rows)
         return as_numbers(column, what)
 
@@ -263,7 +197,7 @@ class Evaluator:
         codes = dict.fromkeys(code for term in terms for code in term)
         factors = {code: self._factor(code, rows) for code in codes}
         n_rows = len(self.frame) if rows is None else int(np.count_nonzero(rows))
-        return code_terms(terms, factors, n_rows, all_levels)
+        return _code_terms(terms, factors, n_rows, all_levels)
 
     def categories(self, code: str) -> np.ndarray | None:
         """Return each row's level of a covariate, or None if it is a number."""
@@ -277,9 +211,9 @@ class Evaluator:
     def _factor(self, code: str, rows: Bools | None) -> Any:
         plain = self.plain_name(code)
         if plain is not None:
-            return column_factor(_on(get_column(self.frame, plain), rows))
+            return _column_factor(_take_rows(get_column(self.frame, plain), rows))
         expression = self._expression(code)
-        values = _on(expression.values, rows)
+        values = _take_rows(expression.values, rows)
         self._check_defined(code, values, rows)
         if values.ndim == 2:
             return values.to_numpy()
@@ -289,7 +223,7 @@ class Evaluator:
             holds_text(column) and as_number(column) is not column
             for column in expression.columns.values()
         )
-        return result_factor(values, expression.call, is_carried)
+        return _result_factor(values, expression.call, is_carried)
 
     def _expression(self, code: str, as_labels: bool = False) -> Expression:
         if (code, as_labels) not in self._expressions:
@@ -320,8 +254,10 @@ class Evaluator:
             )
         return expression.values
 
-    def _check_defined(self, code: str, values: Any, rows: Bools | None) -> None:
-        if values.ndim == 1 and values.dtype.kind != "f":
+    def _check_defined(
+        self, code: str, values: pd.Series | pd.DataFrame, rows: Bools | None
+    ) -> None:
+        if isinstance(values, pd.Series) and values.dtype.kind != "f":
             return
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
         bad = ~np.isfinite(numbers if values.ndim == 2 else numbers[:, None]).all(
@@ -335,15 +271,18 @@ class Evaluator:
                 "input to NaN there."
             )
 
-    def _warn_of_guesses(self, expression: Expression, rows: Bools) -> None:
-        self._warn_of_gaps(expression, rows, "answers yes or no in", _GUESSED)
+    def _warn_of_comparisons(self, expression: Expression) -> None:
+        rows = expression.missing_comparisons
+        self._warn_of_gaps(expression, rows, "answers yes or no in", _COMPARED)
 
     def _warn_of_outcomes(
         self, expression: Expression, filled: Bools, lost: Bools
     ) -> None:
         verb, outside = "gives an outcome to", expression.outside_gaps()
         self._warn_of_gaps(expression, filled, verb, _FILLED)
-        self._warn_of_gaps(expression, expression.settled_gaps(lost), verb, _SETTLED)
+        self._warn_of_gaps(
+            expression, expression.selectively_kept(lost), verb, _SELECTED
+        )
         if outside:
             rows = np.any(list(outside.values()), axis=0) & ~lost
             self._warn_of_gaps(expression, rows, verb, _OUTSIDE, outside)
@@ -354,7 +293,7 @@ class Evaluator:
         rows: Bools,
         verb: str,
         advice: Caution,
-        gaps: dict[str, Bools] | None = None,
+        gaps: dict[Hashable, Bools] | None = None,
     ) -> None:
         if rows.any() and expression.code not in self._warned:
             self._warned.add(expression.code)
@@ -369,5 +308,72 @@ class Evaluator:
             )
 
 
-def _on(values: Any, rows: Bools | None) -> Any:
+def _take_rows(values: Any, rows: Bools | None) -> Any:
     return values if rows is None else values[rows]
+
+
+# Evaluated covariates as columns of numbers, coded and named as patsy does it.
+
+
+def _column_factor(column: pd.Series) -> np.ndarray | pd.Categorical:
+    """Convert a column to an array of numbers or booleans, or to a categorical."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        check_finite(column.to_numpy(), f"Column {show(column.name)}", column.index)
+        return column.to_numpy()
+    column = plain_column(column)
+    if column.dtype.kind in "Mm":
+        column = (column - column.min()) / pd.Timedelta(days=1)
+    return _categories(column) if is_categorical(column) else column.to_numpy()
+
+
+def _result_factor(values: pd.Series, call: Categorized | None, as_column: bool) -> Any:
+    """Convert an expression's result. Its text is categories, unless `as_column`."""
+    if call is not None:
+        categories = _categories(plain_column(values, as_category=True))
+        data = categories if call.levels is None else np.asarray(categories, object)
+        return patsy.builtins.C(data, call.contrast, call.levels)
+    if is_text(values) and holds_text(values) and not as_column:
+        return _categories(plain_column(values, as_category=True))
+    return _column_factor(values)
+
+
+def _categories(column: pd.Series) -> pd.Categorical:
+    n_levels = len(column.cat.categories)
+    if n_levels > max(50, min(len(column) / 3, 5000)):
+        raise DataError(
+            f"The covariate {show(column.name)} has {n_levels:,} categories in "
+            f"{len(column):,} rows, too many to give each a column. Group them, make "
+            "it numeric, or put it in block() if it identifies the blocks."
+        )
+    return column.array
+
+
+def _code_terms(
+    terms: list[Term], factors: dict[str, Any], n_rows: int, all_levels: bool
+) -> tuple[Floats, list[tuple[str, str]]]:
+    """Return the terms' columns, without an intercept, each with (term, name)."""
+    if all(len(term) == 1 and _is_own_column(factors[term[0]]) for term in terms):
+        # Filled a covariate at a time, which is also how estimators read it.
+        values = np.empty((len(terms), n_rows))
+        for place, (code,) in enumerate(terms):
+            values[place] = factors[code]
+        return values.T, [(term_name(term),) * 2 for term in terms]
+    parsed = {
+        patsy.Term([patsy.LookupFactor(str(code)) for code in term]): term
+        for term in terms
+    }
+    description = patsy.ModelDesc([], [patsy.INTERCEPT] * (not all_levels) + [*parsed])
+    data = {str(code): factor for code, factor in factors.items()}
+    with explained(" + ".join(map(term_name, terms))):
+        built = patsy.dmatrix(description, data, 0, _KEEP_ROWS)
+    info = built.design_info
+    places, names = [], []
+    for term, codes in parsed.items():
+        for place in range(built.shape[1])[info.term_slices[term]]:
+            places.append(place)
+            names.append((term_name(codes), info.column_names[place]))
+    return np.asarray(built)[:, places], names
+
+
+def _is_own_column(factor: object) -> bool:
+    return isinstance(factor, np.ndarray) and factor.ndim == 1 and factor.dtype != bool

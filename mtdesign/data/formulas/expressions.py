@@ -1,9 +1,14 @@
-"""An expression's result: a value for each row of the frame, and which are missing."""
+"""An expression's result: a value for each row of the frame, and which are missing.
+
+patsy takes a row to be missing only if the result is. That would analyse a lost unit as
+observed whenever the expression gives it a value, so `Expression` also finds the rows
+whose value depends on a missing input. `operations` says why patsy does not evaluate.
+"""
 
 import ast
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,17 +22,18 @@ from mtdesign._messages import collect_warnings, show
 from mtdesign._typing import Bools
 from mtdesign.data.formulas.names import Namespace, OutsideData
 from mtdesign.data.formulas.operations import (
-    Run,
+    Interpreter,
     is_from_library,
     makes_labels,
     refuse_stray_text,
 )
 from mtdesign.data.tables.frames import empty_rows
-from mtdesign.data.tables.values import is_missing, is_numeric, numpy_column
+from mtdesign.data.tables.values import is_missing, is_numeric, item_size, numpy_column
 from mtdesign.errors import DataError, FormulaError, MtdesignError
 
-# Every combination of answers to this many doubtful comparisons is tried.
-_MOST_DOUBTS = 4
+# Up to this many comparisons with a missing value, every set of answers is tried.
+_MOST_COMPARISONS = 4
+# The most complete rows from which gaps are filled, to see what depends on them.
 _MOST_DONORS = 8
 # Calls that show the writer to have thought of gaps.
 _FILLS_GAPS = {
@@ -50,7 +56,7 @@ class Categorized:
     levels: Any = None
 
 
-def categorize(data: Any, contrast: Any = None, levels: Any = None) -> Categorized:
+def _categorize(data: Any, contrast: Any = None, levels: Any = None) -> Categorized:
     """Stand in for patsy's C(), whose result is private to it."""
     if not isinstance(data, Categorized):
         return Categorized(data, contrast, levels)
@@ -59,6 +65,16 @@ def categorize(data: Any, contrast: Any = None, levels: Any = None) -> Categoriz
         data.contrast if contrast is None else contrast,
         data.levels if levels is None else levels,
     )
+
+
+class FilledGaps(NamedTuple):
+    """The rows that lack an input and yet have a value.
+
+    A value is `deliberate` if the expression looks written to fill or to skip gaps.
+    """
+
+    accidental: Bools
+    deliberate: Bools
 
 
 class Expression:
@@ -77,42 +93,44 @@ class Expression:
         code: str,
         node: ast.expr,
         frame: pd.DataFrame,
-        columns: dict[str, pd.Series],
+        columns: dict[Hashable, pd.Series],
         namespace: Namespace,
         as_labels: bool,
     ) -> None:
         self.code, self.node, self.columns = code, node, columns
         self._frame, self._namespace, self._as_labels = frame, namespace, as_labels
         with explained(code):
-            result, self._missing_comparisons = self._run()
+            result, self._comparisons = self._evaluate()
             self.call = result if isinstance(result, Categorized) else None
             self.values = self._by_row(result)
 
-    def _run(self, answers: tuple[bool, ...] = ()) -> tuple[Any, list[Bools]]:
+    def _evaluate(self, answers: tuple[bool, ...] = ()) -> tuple[Any, list[Bools]]:
         """Try the caller's own dtypes, then NumPy's, on which more is implemented."""
         failure = None
         for convert in (_widened, numpy_column):
-            run = self._start(convert, answers)
+            interpreter = self._interpreter(convert, answers)
             try:
-                return run.value(self.node), run.missing_comparisons
+                return interpreter.value(self.node), interpreter.missing_comparisons
             except MtdesignError:
                 raise
             except Exception as error:
                 failure = failure or error
         try:
-            return self._start(pd.Series.copy, ()).python_value(self.node), []
+            return self._interpreter(pd.Series.copy, ()).python_value(self.node), []
         except Exception as error:
             if not makes_labels(self.node):
                 for column in self.columns.values():
                     refuse_stray_text(column)
             raise failure or error from None
 
-    def _start(self, convert: Callable[[Any], Any], answers: tuple[bool, ...]) -> Run:
+    def _interpreter(
+        self, convert: Callable[[pd.Series], pd.Series], answers: tuple[bool, ...]
+    ) -> Interpreter:
         variables, spellings = self._namespace
         values = {name: convert(self.columns[c]) for name, c in spellings.items()}
-        own = {"Q": values.__getitem__, "C": categorize}
+        own = {"Q": values.__getitem__, "C": _categorize}
         index = self._frame.index
-        return Run(values, variables | own, index, self._as_labels, answers)
+        return Interpreter(values, variables | own, index, self._as_labels, answers)
 
     def _by_row(self, result: Any) -> Any:
         index = self._frame.index
@@ -135,14 +153,14 @@ class Expression:
             return data.astype(float)
         if data.dtype.kind == "c":
             raise DataError(f"{show(self.code)} gives complex numbers. Use np.real().")
-        # No expression makes a unit of a blank line.
+        # An empty row stays empty, whatever the expression gives it.
         empty = empty_rows(self._frame, self._all_inputs_missing())
         if empty.any():
             data = (data.astype("boolean") if data.dtype == bool else data).mask(empty)
         return data.rename(self.code)
 
     @cached_property
-    def input_gaps(self) -> dict[str, Bools]:
+    def input_gaps(self) -> dict[Hashable, Bools]:
         """The rows where each column that is read has no value."""
         gaps = {name: _gaps(column) for name, column in self.columns.items()}
         return {name: rows for name, rows in gaps.items() if rows.any()}
@@ -158,22 +176,22 @@ class Expression:
         return _gaps(self.values)
 
     @cached_property
-    def guesses(self) -> Bools:
-        """The rows whose value hangs on a comparison with something missing."""
+    def missing_comparisons(self) -> Bools:
+        """The rows whose value depends on a comparison with something missing."""
         changes = np.zeros(len(self._frame), dtype=bool)
-        if len(self._missing_comparisons) > _MOST_DOUBTS:
+        if len(self._comparisons) > _MOST_COMPARISONS:
             changes[:] = True
-        elif self._missing_comparisons:
+        elif self._comparisons:
             for answers in itertools.product(
-                (False, True), repeat=len(self._missing_comparisons)
+                (False, True), repeat=len(self._comparisons)
             ):
                 with explained(self.code), collect_warnings():
-                    other = self._by_row(self._run(answers)[0])
+                    other = self._by_row(self._evaluate(answers)[0])
                 changes |= _differ(_objects(other), _objects(self.values))
-        return changes & np.any(self._missing_comparisons, axis=0) & ~self.gaps
+        return changes & np.any(self._comparisons, axis=0) & ~self.gaps
 
     @cached_property
-    def scored_gaps(self) -> "ScoredGaps":
+    def filled_gaps(self) -> FilledGaps:
         """Find the other rows whose value stands in for one that an input lacks.
 
         The gaps are filled from several complete rows in turn. A row that keeps its
@@ -181,9 +199,13 @@ class Expression:
         """
         nowhere = np.zeros(len(self._frame), dtype=bool)
         lacking = np.any([nowhere, *self.input_gaps.values()], axis=0)
-        rows = lacking & ~self.gaps & ~self.guesses if lacking.any() else nowhere
+        rows = (
+            lacking & ~self.gaps & ~self.missing_comparisons
+            if lacking.any()
+            else nowhere
+        )
         if not rows.any():
-            return ScoredGaps(nowhere, nowhere)
+            return FilledGaps(nowhere, nowhere)
         own, trials = _objects(self.values), self._with_gaps_filled(lacking)
         changed = np.any([nowhere, *(_differ(own, trial) for trial in trials)], axis=0)
         rows = rows & (changed | (not trials))
@@ -192,14 +214,14 @@ class Expression:
         if names & _FILLS_GAPS:
             # An indicator of response is the same for any value that a gap is given.
             varies = [_differ(trials[0], trial) for trial in trials[1:]]
-            return ScoredGaps(nowhere, rows & np.any([nowhere, *varies], axis=0))
+            return FilledGaps(nowhere, rows & np.any([nowhere, *varies], axis=0))
         # Where the complete rows change too, as with a mean of the column, a row that
         # has some of its inputs may not depend on its own gap.
         is_unclear = bool(names & _SKIPS_GAPS) or changed[~lacking].any()
         unclear = rows & ~unknown & is_unclear
-        return ScoredGaps(rows & ~unclear, unclear)
+        return FilledGaps(rows & ~unclear, unclear)
 
-    def settled_gaps(self, lost: Bools) -> Bools:
+    def selectively_kept(self, lost: Bools) -> Bools:
         """Find the rows that keep a value, where `lost` rows have the same gaps.
 
         In I((y > 0) & (x < 0)), x alone settles the value of some units without y.
@@ -212,8 +234,8 @@ class Expression:
         rows[rows] = np.isin(pattern, pattern[lost[rows]])
         return rows & ~lost
 
-    def outside_gaps(self) -> dict[str, Bools]:
-        """Find the rows whose value hangs on a gap in one of the user's own tables."""
+    def outside_gaps(self) -> dict[Hashable, Bools]:
+        """Find the rows whose value depends on a gap in the user's own tables."""
         variables, spellings = self._namespace
         outside = OutsideData(variables, self._frame.index, self._words())
         if not outside.gaps:
@@ -268,13 +290,6 @@ class Expression:
         return names
 
 
-class ScoredGaps(NamedTuple):
-    """Rows that lack an input but got a value: by `accident`, or perhaps as `meant`."""
-
-    accident: Bools
-    meant: Bools
-
-
 def _extremes(values: pd.Series) -> list[int]:
     """Return the places of a lowest and a highest value, or of two that differ."""
     if is_numeric(values):
@@ -288,8 +303,8 @@ def _differ(first: np.ndarray, second: np.ndarray) -> Bools:
     return (first != second).reshape(len(first), -1).sum(axis=1) > 0
 
 
-def _gaps(values: Any) -> Bools:
-    if values.ndim == 2:
+def _gaps(values: pd.Series | pd.DataFrame) -> Bools:
+    if isinstance(values, pd.DataFrame):
         return values.isna().any(axis=1).to_numpy()
     return is_missing(values)
 
@@ -301,8 +316,8 @@ def _objects(values: Any) -> np.ndarray:
 def _widened(column: pd.Series) -> pd.Series:
     """Widen narrow integers, as Stata files have, which overflow in I(x**2)."""
     dtype = column.dtype
-    is_narrow = dtype.kind in "iu" and (dtype.itemsize < 8 or dtype.kind == "u")
-    if not is_narrow or (column >= 2**63 if dtype.itemsize == 8 else column[:0]).any():
+    is_narrow = dtype.kind in "iu" and item_size(column) < 8
+    if not (is_narrow or (dtype.kind == "u" and not (column >= 2**63).any())):
         # A copy, so that a function that fills gaps in place changes nothing else.
         return column.copy()
     if isinstance(dtype, pd.ArrowDtype):
@@ -310,7 +325,7 @@ def _widened(column: pd.Series) -> pd.Series:
     return column.astype("int64" if isinstance(dtype, np.dtype) else "Int64")
 
 
-def _is_unlabelled(data: Any, n_rows: int) -> bool:
+def _is_unlabelled(data: pd.Series | pd.DataFrame, n_rows: int) -> bool:
     """Whether pandas numbered the rows itself, as it does in pd.Series(array)."""
     return isinstance(data.index, pd.RangeIndex) and data.index.equals(
         pd.RangeIndex(n_rows)

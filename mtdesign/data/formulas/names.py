@@ -2,7 +2,7 @@
 
 import ast
 import builtins
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,15 +14,22 @@ from mtdesign._messages import caller_depth, show
 from mtdesign._typing import Bools
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.values import is_numeric
-from mtdesign.errors import FormulaError
+from mtdesign.errors import FormulaError, OptionError
 
 # What `eval_env=` takes: see `capture_scope`.
 EvalEnv: TypeAlias = int | Mapping[str, Any] | patsy.EvalEnvironment | None
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+# Methods that search or summarize a variable, so that its rows need not be the data's.
+_LOOKUPS = {
+    *("digitize", "get", "iloc", "index", "interp", "isin", "loc", "map", "max"),
+    *("mean", "median", "min", "quantile", "reindex", "replace", "searchsorted"),
+    *("std", "take", "to_dict"),
+}
 
 
-def capture_scope(eval_env: EvalEnv = None) -> Any:
+def capture_scope(eval_env: EvalEnv = None) -> Mapping[str, Any]:
     """Return the names in reach of a formula, as a mapping that cannot be pickled.
 
     `eval_env` is a depth counted from the user's call, where -1 is no scope at all; a
@@ -34,7 +41,7 @@ def capture_scope(eval_env: EvalEnv = None) -> Any:
     elif isinstance(eval_env, Mapping):
         found = patsy.EvalEnvironment([dict(eval_env)])
     elif not isinstance(depth, int | np.integer) or depth < -1:
-        raise FormulaError(
+        raise OptionError(
             "eval_env must be a depth such as 0 or 1, a patsy.EvalEnvironment or a "
             f"mapping of names to values, not {show(eval_env)}."
         )
@@ -44,33 +51,14 @@ def capture_scope(eval_env: EvalEnv = None) -> Any:
         try:
             found = patsy.EvalEnvironment.capture(caller_depth() + int(depth))
         except (ValueError, AttributeError):
-            raise FormulaError(
-                f"eval_env={depth} is deeper than the calls that led here. Use a "
+            raise OptionError(
+                f"eval_env={depth} is deeper than the calls that led here. _Use a "
                 "smaller depth, or a mapping of names to values."
             ) from None
     return found.with_outer_namespace({"np": np, **_PATSY_NAMES}).namespace
 
 
-_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-_LOOKUPS = {
-    *(
-        "digitize",
-        "get",
-        "iloc",
-        "index",
-        "interp",
-        "isin",
-        "loc",
-        "map",
-        "max",
-        "mean",
-    ),
-    *("median", "min", "quantile", "reindex", "replace", "searchsorted", "std", "take"),
-    "to_dict",
-}
-
-
-class Use(NamedTuple):
+class _Use(NamedTuple):
     """One reading of a value: a bare name or a call to Q(), and the node around it."""
 
     node: ast.Name | ast.Call
@@ -81,7 +69,7 @@ class Namespace(NamedTuple):
     """The user's variables that an expression names, and each name's column."""
 
     variables: dict[str, Any]
-    columns: dict[Any, Any]
+    columns: dict[Any, Hashable]
 
 
 class Names:
@@ -108,9 +96,9 @@ class Names:
                     ) from None
         return None
 
-    def columns(self, node: ast.expr) -> dict[Any, bool]:
+    def columns(self, node: ast.expr) -> dict[Hashable, bool]:
         """Map the columns that are read to whether only C() reads them."""
-        found: dict[Any, bool] = {}
+        found: dict[Hashable, bool] = {}
         for use in _uses(node):
             if not self._is_variable(use.node):
                 name = get_column(self._frame, self.spelt(use.node)).name
@@ -147,8 +135,8 @@ class Names:
         for use in _uses(node):
             if not self._is_variable(use.node) or _is_lookup(use):
                 continue
-            name = self.spelt(use.node)
-            value = self._scope.get(name)
+            name = str(self.spelt(use.node))
+            value: Any = self._scope.get(name)
             if isinstance(value, pd.Series | pd.DataFrame):
                 is_safe = value.index.equals(index)
             else:
@@ -177,7 +165,7 @@ class Names:
         return isinstance(node, ast.Name | ast.Constant) or is_call(node, "Q")
 
 
-def _is_lookup(use: Use) -> bool:
+def _is_lookup(use: _Use) -> bool:
     """Whether a variable is searched, as in id.map(table), or left to a function."""
     match use.parent:
         case ast.Subscript(value=table, slice=key) if table is use.node:
@@ -201,12 +189,12 @@ def has_own_scope(node: ast.AST) -> bool:
     return isinstance(node, _OWN_SCOPE)
 
 
-def _uses(node: ast.AST, parent: ast.AST | None = None) -> Iterator[Use]:
+def _uses(node: ast.AST, parent: ast.AST | None = None) -> Iterator[_Use]:
     """Yield the values read, leaving out functions called and names bound inside."""
     if isinstance(node, ast.Name) or (
         isinstance(node, ast.Call) and is_call(node, "Q")
     ):
-        yield Use(node, parent)
+        yield _Use(node, parent)
         return
     bound = _bound_names(node) if has_own_scope(node) else set()
     for child in ast.iter_child_nodes(node):
@@ -224,12 +212,10 @@ def _bound_names(node: ast.AST) -> set[str]:
     }
 
 
-# Gaps in the tables that an expression reads from the user's scope, as in ``df.y``.
-
-
 class OutsideData:
-    """The Series and frames among some `variables` that have the rows of `index`.
+    """The gaps in tables that an expression reads from the user's scope, as in df.y.
 
+    These are the Series and frames among `variables` that have the rows of `index`.
     Of a frame, only the columns among `words` count, or all if it has none of them.
 
     Attributes
@@ -242,8 +228,8 @@ class OutsideData:
         self, variables: Mapping[str, Any], index: pd.Index, words: set[str]
     ) -> None:
         self._variables = variables
-        self._columns: dict[str, list[Any]] = {}
-        self.gaps: dict[str, Bools] = {}
+        self._columns: dict[str, list[Hashable]] = {}
+        self.gaps: dict[Hashable, Bools] = {}
         for name, table in variables.items():
             if not _has_rows(table, index):
                 continue
@@ -272,7 +258,7 @@ class OutsideData:
             yield variables
 
 
-def _has_rows(table: Any, index: pd.Index) -> bool:
+def _has_rows(table: object, index: pd.Index) -> bool:
     return isinstance(table, pd.Series | pd.DataFrame) and (
         table.index.equals(index)
         or (table.index.is_unique and bool(index.isin(table.index).all()))
@@ -284,5 +270,5 @@ def _filled(column: pd.Series, is_high: bool) -> pd.Series:
     if known.empty:
         return column
     ranks = known.to_numpy(dtype=float) if is_numeric(known) else known.astype(str)
-    donor = known.iloc[[ranks.argmax() if is_high else ranks.argmin()]]
+    donor = known.iloc[[int(ranks.argmax() if is_high else ranks.argmin())]]
     return column.where(column.notna(), donor.repeat(len(column)).array)

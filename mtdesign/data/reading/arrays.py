@@ -15,7 +15,7 @@ from mtdesign.data.reading.build import build_experiment
 from mtdesign.data.reading.subsets import take_subset
 from mtdesign.data.tables.frames import as_frame, get_column
 from mtdesign.data.tables.values import as_numbers
-from mtdesign.errors import DataError, FormulaError
+from mtdesign.errors import DataError, OptionError
 
 
 def experiment_from_arrays(
@@ -156,7 +156,7 @@ def stack_wide(
         not isinstance(columns, list | tuple | pd.Index | np.ndarray)
         or len(columns) < 2
     ):
-        raise FormulaError(
+        raise OptionError(
             "List the outcome column of each arm, the control's first, as in "
             "from_wide(data, ['left', 'right'])."
         )
@@ -165,7 +165,7 @@ def stack_wide(
     if isinstance(arms, pd.MultiIndex):
         arms = pd.Index([", ".join(map(str, name)) for name in arms])
     if arms.has_duplicates:
-        raise FormulaError(
+        raise OptionError(
             f"The column {first_few(arms[arms.duplicated()])} is listed twice. Give "
             "each arm its own."
         )

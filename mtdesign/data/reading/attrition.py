@@ -30,7 +30,7 @@ from mtdesign.data.reading.row_labels import (
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.errors import DataError, DesignError
 
-# The start and the end of a warning, between which its user states the consequence.
+# The start and the end of a warning. Each use puts the consequence between them.
 HIDDEN_LOSSES = (
     "The rows that subset= or the weights of zero leave out lack an outcome far more "
     "often than the others. If they were left out for not responding, then"

@@ -1,5 +1,6 @@
 """From a parsed formula and a frame to an `Experiment`, in `build_experiment`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TypedDict
 
@@ -40,7 +41,7 @@ from mtdesign.data.reading.treatment import (
 )
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import DataError, DesignError, FormulaError, OptionError
 
 
 def build_experiment(
@@ -151,7 +152,7 @@ def _read_assignment(
             "Keep the rows of the two arms to compare."
         )
     if options.takeup is not None and formula.denominator is not None:
-        raise FormulaError(
+        raise OptionError(
             "No method here gives the effect on compliers of a ratio of totals. Leave "
             "out takeup=, or analyse the numerator and the denominator one by one."
         )
@@ -163,7 +164,7 @@ def _read_assignment(
 
 def _find_gaps(
     evaluator: Evaluator, formula: Formula, covariates: list[Term], options: Options
-) -> list[tuple[str, Bools]]:
+) -> list[tuple[Hashable, Bools]]:
     """List each column that the analysis needs, with the rows that lack it.
 
     The order matters, since a row's loss is put down to the first column that it lacks.

@@ -1,5 +1,10 @@
-"""Each row's block, arm and cluster, and the composition of the blocks."""
+"""Each row's block, arm and cluster, and the composition of the blocks.
 
+`read_row_labels` reads the labels, `lay_out` sorts the units by them, and `RowLog`
+records why each row leaves the analysis.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +21,18 @@ from mtdesign.data.tables.frames import name_rows
 from mtdesign.data.tables.labels import Labels, combine, ordered_labels
 from mtdesign.errors import DataError, DesignError, DesignWarning
 
-# The record of why each row left the analysis.
-
+# The reasons for which a row leaves the analysis.
 EMPTY_ROW = "empty row"
 MISSING_VALUE = "missing value"
 BROKEN_BLOCK = "broken block"
 INCOMPLETE_BLOCK = "incomplete block"
+
+PANEL_ADVICE = (
+    "keep only the follow-up rows, with the assigned arm as the treatment, the "
+    "baseline outcome as a covariate, and cluster(id) if a unit has several rows"
+)
+# Blocks plainly share a composition if this many of the complete ones have it.
+_PLAIN_SHARE = 2 / 3
 
 
 class RowLog:
@@ -29,14 +40,14 @@ class RowLog:
 
     def __init__(self, n_rows: int) -> None:
         self.kept = np.ones(n_rows, dtype=bool)
-        self.entries: list[tuple[Ints, str, str | None]] = []
+        self.entries: list[tuple[Ints, str, Hashable]] = []
 
     def copy(self) -> "RowLog":
         other = RowLog(0)
         other.kept, other.entries = self.kept.copy(), list(self.entries)
         return other
 
-    def drop(self, rows: Bools, reason: str, column: str | None = None) -> None:
+    def drop(self, rows: Bools, reason: str, column: Hashable = None) -> None:
         if rows.any():
             leaving = np.flatnonzero(rows & self.kept)
             self.kept[leaving] = False
@@ -61,13 +72,152 @@ class RowLog:
         return rows[order], reasons, columns
 
 
+@dataclass(frozen=True, eq=False)
+class RowLabels:
+    """Every unit that has a row. Without `clusters`, each row that is present is one.
+
+    `present` is None if no row is empty; `clusters` has a code for each other row.
+    """
+
+    present: Bools | None
+    blocks: Labels
+    arm: Ints
+    clusters: Labels | None = None
+    size: Floats | None = None
+
+
+def read_labels(evaluator: Evaluator, codes: tuple[str, ...]) -> Labels:
+    return combine([ordered_labels(evaluator.labels(code)[0]) for code in codes])
+
+
+def read_row_labels(
+    evaluator: Evaluator,
+    formula: Formula,
+    arms: Arms,
+    row_labels: RowLabels,
+    gaps: list[tuple[Hashable, Bools]],
+    log: RowLog,
+) -> RowLabels:
+    """Add clusters to each row's block and arm, logging empty rows and gaps."""
+    frame = evaluator.frame
+    labelled = [
+        ("block", formula.block, row_labels.blocks.codes),
+        ("arm", (arms.name,), row_labels.arm),
+    ]
+    clusters = None
+    if formula.cluster:
+        clusters = read_labels(evaluator, formula.cluster)
+        labelled.append(("cluster", formula.cluster, clusters.codes))
+    elif formula.cluster is not None:
+        clusters = Labels(np.arange(len(frame)), frame.index)
+    if any(codes.min() < 0 for _, _, codes in labelled):
+        present = _present_rows(frame, labelled, gaps)
+        log.drop(~present, EMPTY_ROW)
+        row_labels = RowLabels(
+            present, row_labels.blocks.select(present), row_labels.arm[present]
+        )
+        clusters = None if clusters is None else clusters.select(present)
+    for column, gap in gaps:
+        log.drop(gap, MISSING_VALUE, column)
+    if clusters is None:
+        return row_labels
+    row_labels = _by_cluster(row_labels, clusters, formula, arms)
+    if formula.size is None:
+        return row_labels
+    rows = slice(None) if row_labels.present is None else row_labels.present
+    sizes = known_numbers(evaluator, formula.size, "size")[rows]
+    size = _cluster_sizes(clusters, sizes, formula.size, log.kept[rows])
+    return replace(row_labels, size=size)
+
+
+def _present_rows(
+    frame: pd.DataFrame,
+    labelled: list[tuple[str, tuple[str, ...], Ints]],
+    gaps: list[tuple[Hashable, Bools]],
+) -> Bools:
+    """Find the rows that have any of the formula's values; they need every label."""
+    blank = [codes < 0 for _, _, codes in labelled] + [gap for _, gap in gaps]
+    present = ~np.all(blank, axis=0)
+    for role, names, codes in labelled:
+        unlabelled = present & (codes < 0)
+        if unlabelled.any():
+            raise DataError(
+                f"The {role} label {first_few(names)} is missing in "
+                f"{name_rows(frame, unlabelled)}. Fill it in from the assignment, "
+                "or remove these rows if they were never randomized."
+            )
+    return present
+
+
+def _by_cluster(
+    row_labels: RowLabels, clusters: Labels, formula: Formula, arms: Arms
+) -> RowLabels:
+    block = one_per_cluster(
+        clusters,
+        row_labels.blocks.codes,
+        f"A cluster of {first_few(formula.cluster or ())} spans several blocks",
+        "Each cluster belongs to one block. If the same units are seen in several "
+        "rounds, keep cluster() and take the round out of block(). If ids restart in "
+        "each block, and so name different units, write "
+        f"cluster({', '.join(formula.block + (formula.cluster or ()))}).",
+    )
+    arm = one_per_cluster(
+        clusters,
+        row_labels.arm,
+        f"The treatment {show(arms.name)} varies within a cluster",
+        "If the rows are rounds of a panel and the treatment switches on after the "
+        f"baseline, {PANEL_ADVICE}. Otherwise correct the arms, or "
+        "name in cluster() the smaller unit that was randomized, which may be the row.",
+    )
+    return RowLabels(
+        row_labels.present, Labels(block, row_labels.blocks.levels), arm, clusters
+    )
+
+
+def known_numbers(evaluator: Evaluator, code: str, role: str) -> Floats:
+    """Evaluate a numeric term on every row, with NaN where it is missing."""
+    known = np.ones(len(evaluator.frame), dtype=bool)
+    for _, gap in evaluator.missing(code):
+        known &= ~gap
+    values = np.full(len(known), np.nan)
+    values[known] = evaluator.numbers(code, known, role)
+    return values
+
+
+def lay_out(row_labels: RowLabels, arms: Arms, absent: Ints | None = None) -> Units:
+    """Sort the units by arm and block. `absent` counts those without a row."""
+    blocks, n_listed = row_labels.blocks, len(row_labels.arm)
+    _check_table_size(blocks.codes, len(blocks), arms)
+    cell = np.multiply(row_labels.arm, len(blocks), dtype=np.intp)
+    cell += blocks.codes
+    if absent is not None:
+        cell = np.append(cell, np.repeat(np.arange(absent.size), absent.ravel()))
+    order, counts = sort_into_cells(cell, (len(arms), len(blocks)))
+
+    rows, of_row, clusters, size = order, None, None, None
+    if row_labels.clusters is not None:
+        place = np.empty(len(order), dtype=np.intp)
+        place[order] = np.arange(len(order))
+        unit = place[row_labels.clusters.codes]
+        rows = stable_order(unit, len(order))
+        of_row, clusters = unit[rows], np.where(order < n_listed, order, -1)
+        if row_labels.size is not None:
+            size = np.append(row_labels.size, np.nan)[clusters]
+    elif absent is not None:
+        of_row = np.flatnonzero(order < n_listed)
+        rows = order[of_row]
+    if row_labels.present is not None:
+        rows = np.flatnonzero(row_labels.present)[rows]
+    return Units(counts, blocks.levels, rows, of_row, clusters, size)
+
+
 # Checks that the rows of a cluster agree on its block, arm and size.
 
 
 def one_per_cluster(
     clusters: Labels, values: np.ndarray, problem: str, remedy: str
 ) -> np.ndarray:
-    """Return each cluster's value, refusing one that varies. NaN rows have no say."""
+    """Return each cluster's value, refusing one that varies. NaN rows are ignored."""
     known = values == values
     by_cluster = np.full(len(clusters), np.nan if values.dtype.kind == "f" else 0)
     by_cluster[clusters.codes[known]] = values[known]
@@ -78,7 +228,7 @@ def one_per_cluster(
     return by_cluster
 
 
-def cluster_sizes(clusters: Labels, sizes: Floats, name: str, usable: Bools) -> Floats:
+def _cluster_sizes(clusters: Labels, sizes: Floats, name: str, usable: Bools) -> Floats:
     """Return each cluster's true size. Only clusters with data need one."""
     size = one_per_cluster(
         clusters,
@@ -108,11 +258,8 @@ def cluster_sizes(clusters: Labels, sizes: Floats, name: str, usable: Bools) -> 
 #
 # Counts are (arms, blocks), unless a function says otherwise.
 
-# Blocks plainly share a composition if this many of the complete ones have it.
-_PLAIN_SHARE = 2 / 3
 
-
-def check_table_size(block: Ints, n_blocks: int, arms: Arms) -> None:
+def _check_table_size(block: Ints, n_blocks: int, arms: Arms) -> None:
     """Refuse blocks whose table of counts would be nearly empty."""
     if n_blocks * len(arms) > 8 * len(block):
         largest = int(np.bincount(block).max())
@@ -195,8 +342,8 @@ def _too_many_are_short(counts: Ints, common: Ints) -> bool:
 def name_incomplete(counts: Ints, labels: pd.Index, arms: Arms) -> tuple[str, str]:
     """List the blocks that lack an arm, and the arms that are lacking."""
     return (
-        first_few(labels[~counts.all(axis=0)]),
-        first_few(arms.labels[~counts.all(axis=1)]),
+        first_few(labels[np.flatnonzero(~counts.all(axis=0))]),
+        first_few(arms.labels[np.flatnonzero(~counts.all(axis=1))]),
     )
 
 
@@ -265,150 +412,3 @@ def check_strata(counts: Ints, labels: pd.Index, arms: Arms, noun: str) -> None:
             "or merge it with a similar one."
         )
     check_arm_sizes(counts.sum(axis=1), arms, noun)
-
-
-# Who was assigned to what, as the rows' labels tell it.
-
-PANEL_ADVICE = (
-    "keep only the follow-up rows, with the assigned arm as the treatment, the "
-    "baseline outcome as a covariate, and cluster(id) if a unit has several rows"
-)
-
-
-@dataclass(frozen=True, eq=False)
-class RowLabels:
-    """Every unit that has a row. Without `clusters`, each row that is present is one.
-
-    `present` is None if no row is empty; `clusters` has a code for each other row.
-    """
-
-    present: Bools | None
-    blocks: Labels
-    arm: Ints
-    clusters: Labels | None = None
-    size: Floats | None = None
-
-
-def read_labels(evaluator: Evaluator, codes: tuple[str, ...]) -> Labels:
-    return combine([ordered_labels(evaluator.labels(code)[0]) for code in codes])
-
-
-def read_row_labels(
-    evaluator: Evaluator,
-    formula: Formula,
-    arms: Arms,
-    row_labels: RowLabels,
-    gaps: list[tuple[str, Bools]],
-    log: RowLog,
-) -> RowLabels:
-    """Add clusters to each row's block and arm, logging empty rows and gaps."""
-    frame = evaluator.frame
-    labelled = [
-        ("block", formula.block, row_labels.blocks.codes),
-        ("arm", (arms.name,), row_labels.arm),
-    ]
-    clusters = None
-    if formula.cluster:
-        clusters = read_labels(evaluator, formula.cluster)
-        labelled.append(("cluster", formula.cluster, clusters.codes))
-    elif formula.cluster is not None:
-        clusters = Labels(np.arange(len(frame)), frame.index)
-    if any(codes.min() < 0 for _, _, codes in labelled):
-        present = _present_rows(frame, labelled, gaps)
-        log.drop(~present, EMPTY_ROW)
-        row_labels = RowLabels(
-            present, row_labels.blocks.select(present), row_labels.arm[present]
-        )
-        clusters = None if clusters is None else clusters.select(present)
-    for column, gap in gaps:
-        log.drop(gap, MISSING_VALUE, column)
-    if clusters is None:
-        return row_labels
-    row_labels = _by_cluster(row_labels, clusters, formula, arms)
-    if formula.size is None:
-        return row_labels
-    rows = slice(None) if row_labels.present is None else row_labels.present
-    sizes = known_numbers(evaluator, formula.size, "size")[rows]
-    size = cluster_sizes(clusters, sizes, formula.size, log.kept[rows])
-    return replace(row_labels, size=size)
-
-
-def _present_rows(
-    frame: pd.DataFrame,
-    labelled: list[tuple[str, tuple[str, ...], Ints]],
-    gaps: list[tuple[str, Bools]],
-) -> Bools:
-    """Find the rows that have any of the formula's values; they need every label."""
-    blank = [codes < 0 for _, _, codes in labelled] + [gap for _, gap in gaps]
-    present = ~np.all(blank, axis=0)
-    for role, names, codes in labelled:
-        unlabelled = present & (codes < 0)
-        if unlabelled.any():
-            raise DataError(
-                f"The {role} label {first_few(names)} is missing in "
-                f"{name_rows(frame, unlabelled)}. Fill it in from the assignment, "
-                "or remove these rows if they were never randomized."
-            )
-    return present
-
-
-def _by_cluster(
-    row_labels: RowLabels, clusters: Labels, formula: Formula, arms: Arms
-) -> RowLabels:
-    block = one_per_cluster(
-        clusters,
-        row_labels.blocks.codes,
-        f"A cluster of {first_few(formula.cluster or ())} spans several blocks",
-        "Each cluster belongs to one block. If the same units are seen in several "
-        "rounds, keep cluster() and take the round out of block(). If ids restart in "
-        "each block, and so name different units, write "
-        f"cluster({', '.join(formula.block + (formula.cluster or ()))}).",
-    )
-    arm = one_per_cluster(
-        clusters,
-        row_labels.arm,
-        f"The treatment {show(arms.name)} varies within a cluster",
-        "If the rows are rounds of a panel and the treatment switches on after the "
-        f"baseline, {PANEL_ADVICE}. Otherwise correct the arms, or "
-        "name in cluster() the smaller unit that was randomized, which may be the row.",
-    )
-    return RowLabels(
-        row_labels.present, Labels(block, row_labels.blocks.levels), arm, clusters
-    )
-
-
-def known_numbers(evaluator: Evaluator, code: str, role: str) -> Floats:
-    """Evaluate a numeric term on every row, with NaN where it is missing."""
-    known = np.ones(len(evaluator.frame), dtype=bool)
-    for _, gap in evaluator.missing(code):
-        known &= ~gap
-    values = np.full(len(known), np.nan)
-    values[known] = evaluator.numbers(code, known, role)
-    return values
-
-
-def lay_out(row_labels: RowLabels, arms: Arms, absent: Ints | None = None) -> Units:
-    """Sort the roster's units, adding the (arms, blocks) counts of `absent` ones."""
-    blocks, n_listed = row_labels.blocks, len(row_labels.arm)
-    check_table_size(blocks.codes, len(blocks), arms)
-    cell = np.multiply(row_labels.arm, len(blocks), dtype=np.intp)
-    cell += blocks.codes
-    if absent is not None:
-        cell = np.append(cell, np.repeat(np.arange(absent.size), absent.ravel()))
-    order, counts = sort_into_cells(cell, (len(arms), len(blocks)))
-
-    rows, of_row, clusters, size = order, None, None, None
-    if row_labels.clusters is not None:
-        place = np.empty(len(order), dtype=np.intp)
-        place[order] = np.arange(len(order))
-        unit = place[row_labels.clusters.codes]
-        rows = stable_order(unit, len(order))
-        of_row, clusters = unit[rows], np.where(order < n_listed, order, -1)
-        if row_labels.size is not None:
-            size = np.append(row_labels.size, np.nan)[clusters]
-    elif absent is not None:
-        of_row = np.flatnonzero(order < n_listed)
-        rows = order[of_row]
-    if row_labels.present is not None:
-        rows = np.flatnonzero(row_labels.present)[rows]
-    return Units(counts, blocks.levels, rows, of_row, clusters, size)

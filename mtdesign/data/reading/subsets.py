@@ -41,8 +41,9 @@ from mtdesign.errors import (
     AttritionWarning,
     DataError,
     DesignWarning,
-    FormulaError,
     MtdesignError,
+    OptionDataError,
+    OptionError,
 )
 
 _MOST_ROUNDS = 24
@@ -53,7 +54,7 @@ _ROUND_NAME = re.compile(
     re.I,
 )
 # These may as well describe a person, as a pupil's year does.
-_DOUBTFUL_NAME = re.compile(r"(period|phase|time|year)_?(id|no|number|\d*)", re.I)
+_AMBIGUOUS_NAME = re.compile(r"(period|phase|time|year)_?(id|no|number|\d*)", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,13 +146,13 @@ def _subset_rows(frame: pd.DataFrame, subset: object, eval_env: EvalEnv) -> Bool
     if isinstance(subset, str):
         code, subset = subset, Evaluator(frame, eval_env).labels(subset)[0]
         if not is_mask(subset):
-            raise FormulaError(
+            raise OptionError(
                 f"subset={show(code)} must be True or False in each row, as in "
                 "'age > 40'."
             )
     mask = subset_mask(frame.index, subset)
     if not mask.any():
-        raise DataError("subset= leaves no rows. Check its condition or labels.")
+        raise OptionDataError("subset= leaves no rows. Check its condition or labels.")
     return mask
 
 
@@ -160,7 +161,7 @@ def subset_mask(index: pd.Index, subset: Any) -> Bools:
     if isinstance(subset, slice):
         return _from_slice(index, subset)
     if not pd.api.types.is_list_like(subset) or getattr(subset, "ndim", 1) != 1:
-        raise FormulaError(
+        raise OptionError(
             "subset= takes a boolean mask, a list of index labels, or an expression "
             f"such as 'age > 40'; not this {type(subset).__name__}."
         )
@@ -168,7 +169,7 @@ def subset_mask(index: pd.Index, subset: Any) -> Bools:
         subset = subset if isinstance(subset, np.ndarray) else list(subset)
         subset = pd.Series(subset, index if len(subset) == len(index) else None)
         if len(subset) != len(index) and is_mask(subset):
-            raise DataError(
+            raise OptionDataError(
                 f"The mask in subset= has {len(subset):,} entries for {len(index):,} "
                 "rows. Compute it on the same frame."
             )
@@ -184,7 +185,7 @@ def _from_slice(index: pd.Index, labels: slice) -> Bools:
     try:
         mask[index.slice_indexer(labels.start, labels.stop, labels.step)] = True
     except (KeyError, TypeError) as error:
-        raise DataError(
+        raise OptionDataError(
             f"subset={labels} is not a range of the index ({error}). Pass a mask."
         ) from None
     return mask
@@ -193,7 +194,7 @@ def _from_slice(index: pd.Index, labels: slice) -> Bools:
 def _from_mask(index: pd.Index, mask: pd.Series) -> Bools:
     if not mask.index.equals(index):
         if not (mask.index.is_unique and index.isin(mask.index).all()):
-            raise DataError(
+            raise OptionDataError(
                 "The index of the mask in subset= is not the data's. Compute it on the "
                 "same frame, or pass a NumPy array to match rows by position."
             )
@@ -212,17 +213,17 @@ def _from_labels(index: pd.Index, labels: pd.Series) -> Bools:
         given = labels.value_counts(dropna=False)
         held = flat.value_counts(dropna=False).reindex(given.index, fill_value=0)
     except TypeError:
-        raise FormulaError("subset= must be a flat list of index labels.") from None
+        raise OptionError("subset= must be a flat list of index labels.") from None
     unknown = (held == 0) & (given > 0)
     if unknown.any():
-        raise DataError(
+        raise OptionDataError(
             "subset= has labels that the index lacks: "
             f"{first_few(given.index[unknown])}. Correct them, or pass a boolean mask."
         )
     # A mask of 0 and 1 would otherwise be read as the first two rows, many times over.
     repeated = (given > 1) & (given != held)
     if repeated.any():
-        raise DataError(
+        raise OptionDataError(
             f"subset= repeats the index labels {first_few(given.index[repeated])}. "
             "Pass each once, or a mask of True and False."
         )
@@ -285,7 +286,7 @@ def _find_outsiders(
     """Find the outsiders of a subset that is a subgroup; None for any other subset."""
     try:
         with collect_warnings():
-            rows = _Rows.read(subset, formula, treatments, members)
+            rows = _WholeFrame.read(subset, formula, treatments, members)
     except MtdesignError:
         # The subset may be there to leave out labels that cannot be read.
         return None
@@ -305,8 +306,8 @@ def _find_outsiders(
 
 
 def _is_named_round(name: Hashable, formula: Formula) -> bool:
-    """Go by a column's name, and warn where a doubtful one decides the weights."""
-    if formula.cluster is None or not _DOUBTFUL_NAME.fullmatch(str(name)):
+    """Go by a column's name, and warn where an ambiguous one decides the weights."""
+    if formula.cluster is None or not _AMBIGUOUS_NAME.fullmatch(str(name)):
         return bool(_ROUND_NAME.fullmatch(str(name)))
     if formula.size is not None:
         warn(
@@ -319,7 +320,7 @@ def _is_named_round(name: Hashable, formula: Formula) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _WholeFrame:
     """The labels of a whole frame's rows. Those `listed` belong to the design."""
 
     inside: Bools
@@ -335,11 +336,11 @@ class _Rows:
         formula: Formula,
         treatments: Sequence[str],
         members: RowLabels,
-    ) -> "_Rows":
+    ) -> "_WholeFrame":
         whole, inside = subset.whole, subset.rows.copy()
         if members.present is not None:
             inside[inside] = members.present
-        columns = [whole.labels(code, guess=False)[0] for code in treatments]
+        columns = [whole.labels(code, keep_gaps=True)[0] for code in treatments]
         kinds = combine([Labels(*distinct_values(column)) for column in columns])
         # An arm without members has no code, and so leaves the design.
         codes = np.full(len(kinds) + 1, -1)

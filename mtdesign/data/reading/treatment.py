@@ -1,8 +1,11 @@
-"""Which of a formula's terms are the treatment, and which may be covariates."""
+"""Which of a formula's terms are the treatment, and which may be covariates.
+
+`read_arms` makes the split. The rest of the module checks it against the data.
+"""
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,22 +29,127 @@ from mtdesign.data.formulas.parsing import Formula, Term, parse_expression, term
 from mtdesign.data.reading.row_labels import PANEL_ADVICE, read_labels
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.tables.values import distinct_values, one_row_each
-from mtdesign.errors import DesignWarning, FormulaError, MtdesignError
-
-# Terms that Python can evaluate, but that cannot mean what they say.
+from mtdesign.errors import DesignWarning, FormulaError, MtdesignError, OptionError
 
 # The names of a dummy for the rounds after the treatment.
 AFTER_NAME = re.compile(
     r"(is_?|d_?)?(post|after|endline|follow_?up)(_?(treatment|period|dummy))?", re.I
 )
+# A term with more levels than this is not taken for a misplaced treatment.
+_MOST_LEVELS = 16
+# Balance is judged on at most this many blocks.
+_ENOUGH_BLOCKS = 2000
+_ARM_WORD = re.compile(r"\b(t|arm|trt|treat|treated|treatment|assigned)\b", re.I)
+_ARM_LABELS = {"control", "placebo", "treated", "treatment"}
+# Names such as t2, treat_cash and arm_kind, as tabulate and get_dummies make them.
+_DUMMY_NAME = re.compile(r"_?I?(t(?=_?\d)|arm|trt|treat(?:ment)?)(?:_\w+|\d+)", re.I)
 
 
-def check_covariates(
+def read_arms(
+    evaluator: Evaluator,
+    formula: Formula,
+    *,
+    control: Any = None,
+    factors: Sequence[str] | None = None,
+    factorial: bool = False,
+    treatment: str | Sequence[str] | None = None,
+) -> tuple[Arms, Ints, list[Term]]:
+    """Split the plain terms into treatment and covariates, and read the treatment."""
+    terms = list(formula.terms)
+    if not terms:
+        raise FormulaError(
+            "The formula has no treatment. Its first plain term must be the assigned "
+            "arm, as in 'y ~ arm + block(pair)'."
+        )
+    _check_label_terms(evaluator, formula)
+    codes = list(dict.fromkeys(code for term in terms for code in term))
+    if not factorial:
+        codes = _treatment_codes(evaluator, formula, treatment)
+        effects: list[Term] = [(code,) for code in codes]
+        if len(codes) > 1:
+            arms, arm = read_dummies(evaluator, codes, control)
+        else:
+            arms, arm = read_treatment(evaluator, codes[0], control)
+    elif treatment is not None:
+        raise OptionError(
+            "A factorial has several treatments: name them with factors=[...], and "
+            "leave out treatment=."
+        )
+    else:
+        if factors is not None:
+            codes = _named_factors(evaluator, codes, factors)
+        effects = [term for term in terms if set(term) <= set(codes)]
+        if not effects:
+            raise FormulaError(
+                f"The formula has no effect of the factors {first_few(codes)}. "
+                "Add them, as in 'y ~ a * b + block(quad)'."
+            )
+        arms, arm = read_factors(evaluator, codes, effects, control)
+    covariates = [term for term in terms if term not in effects]
+    _check_covariates(evaluator, formula, codes, covariates)
+    evaluator.declare_covariates(covariates)
+    return arms, arm, covariates
+
+
+def _treatment_codes(evaluator: Evaluator, formula: Formula, given: Any) -> list[str]:
+    """Return the treatment's one term, or its dummy for each arm."""
+    terms = list(formula.terms)
+    if given is None:
+        return _find_arm_dummies(evaluator, formula) or [terms[0][0]]
+    names = (list(given) if is_list_like(given) else []) or [given]
+    if len(names) == len(evaluator.frame) > len(terms):
+        names = [given]  # The column's values, where its name belongs.
+    codes = [_treatment_code(evaluator, terms, name) for name in names]
+    if len(set(codes)) < len(codes):
+        raise OptionError(
+            f"treatment= names a term twice, in {first_few(names)}. List each arm's "
+            "dummy once."
+        )
+    # Effects come in the formula's order, as a regression's do.
+    return [term[0] for term in terms if len(term) == 1 and term[0] in codes]
+
+
+def _treatment_code(evaluator: Evaluator, terms: list[Term], name: object) -> str:
+    codes = [term[0] for term in terms if len(term) == 1]
+    if not isinstance(name, str):
+        raise OptionError(
+            f"treatment= takes the name of one term, such as {first_few(codes, 1)}, "
+            "or a list that names a dummy for each arm."
+        )
+    found = _spelling(evaluator, codes, name)
+    if found not in codes:
+        raise OptionError(
+            f"treatment={show(name)} is not a term of the formula."
+            f"{suggestion(name, codes)} The terms are "
+            f"{first_few(map(term_name, terms), 8)}."
+        )
+    return found
+
+
+def _named_factors(
+    evaluator: Evaluator, codes: list[str], factors: Sequence[str]
+) -> list[str]:
+    names: Any = factors if is_list_like(factors) else [factors]
+    return list(dict.fromkeys(_spelling(evaluator, codes, name) for name in names))
+
+
+def _spelling(evaluator: Evaluator, codes: list[str], name: str) -> str:
+    """Find how the formula spells a term: `a` may be there as C(a)."""
+    inputs = set(evaluator.inputs(name))
+    spellings = [code for code in codes if set(evaluator.inputs(code)) == inputs]
+    same = [c for c in codes if c.replace(" ", "") == str(name).replace(" ", "")]
+    return (same or spellings or [name])[0]
+
+
+# Terms that Python can evaluate, but that cannot mean what they say.
+
+
+def _check_covariates(
     evaluator: Evaluator, formula: Formula, treatments: list[str], terms: list[Term]
 ) -> None:
     """Refuse covariates that are made from the treatment or from the outcome."""
 
-    def columns(*codes: str) -> set[str]:
+    def columns(*codes: str) -> set[Hashable]:
         return {name for code in codes for name in evaluator.inputs(code)}
 
     for term in terms:
@@ -66,7 +174,7 @@ def check_covariates(
             )
 
 
-def check_label_terms(evaluator: Evaluator, formula: Formula) -> None:
+def _check_label_terms(evaluator: Evaluator, formula: Formula) -> None:
     """Refuse operators between columns in block() and cluster(), which merge labels.
 
     A code such as ``100 * site + pair`` passes if it keeps all combinations apart.
@@ -80,7 +188,9 @@ def check_label_terms(evaluator: Evaluator, formula: Formula) -> None:
             if len(labels) < 2:
                 continue
             is_bare = all(evaluator.plain_name(part) is not None for part in parts)
-            if is_bare or _count(evaluator, [code]) < _count(evaluator, labels):
+            if is_bare or _count_combinations(evaluator, [code]) < _count_combinations(
+                evaluator, labels
+            ):
                 raise FormulaError(
                     f"Inside {role}(), {show(code)} is arithmetic, which can give "
                     f"different {role}s one label. To combine columns, list them with "
@@ -105,7 +215,7 @@ def _operands(evaluator: Evaluator, node: ast.expr) -> list[str]:
     return [part for child in children for part in _operands(evaluator, child)]
 
 
-def _count(evaluator: Evaluator, codes: list[str]) -> int:
+def _count_combinations(evaluator: Evaluator, codes: list[str]) -> int:
     """Count the combinations of some terms' labels."""
     table = pd.DataFrame({c: distinct_values(evaluator.labels(c)[0])[0] for c in codes})
     return len(table[(table >= 0).all(axis=1)].drop_duplicates())
@@ -115,16 +225,9 @@ def _count(evaluator: Evaluator, codes: list[str]) -> int:
 #
 # A later term may be the treatment in the first one's place, or a further arm's dummy.
 
-_MOST_LEVELS = 16
-_ENOUGH_BLOCKS = 2000
-_ARM_WORD = re.compile(r"\b(t|arm|trt|treat|treated|treatment|assigned)\b", re.I)
-_ARM_LABELS = {"control", "placebo", "treated", "treatment"}
-# Names such as t2, treat_cash and arm_kind, as tabulate and get_dummies make them.
-_DUMMY_NAME = re.compile(r"_?I?(t(?=_?\d)|arm|trt|treat(?:ment)?)(?:_\w+|\d+)", re.I)
-
 
 @dataclass(frozen=True)
-class _Spread:
+class _Balance:
     """How a term's shares vary over the blocks.
 
     `ratio` is 0 if all blocks have the same shares, and near 1 if chance sets them.
@@ -153,19 +256,23 @@ def check_first_term(
     rows = rows[(blocks.codes[rows] >= 0) & (arm[rows] >= 0)]
     unit, leader = _units(evaluator, formula, rows)
     block = blocks.codes[rows[leader]]
-    first = _spread(block, arm[rows[leader]])
+    first = _balance(block, arm[rows[leader]])
     if not first.ratio > 0.6:
         return
     for code, column in candidates.items():
         codes, levels = distinct_values(column.iloc[rows])
         if len(levels) > _MOST_LEVELS or (codes[leader][unit] != codes).any():
             continue
-        other = _spread(block, codes[leader])
+        other = _balance(block, codes[leader])
         if other.ratio < 0.4 * min(first.ratio, 1):
-            _object(arms.name, code, first, other, _is_called_arm(code, levels))
+            _report_misplaced_arm(
+                arms.name, code, first, other, _is_called_arm(code, levels)
+            )
 
 
-def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -> None:
+def _report_misplaced_arm(
+    name: str, code: str, first: _Balance, other: _Balance, named: bool
+) -> None:
     problem = (
         f"The first term, {show(name)}, is read as the treatment, but the blocks "
         f"balance {show(code)} and not {show(name)}. Put the assigned arm first, or "
@@ -184,7 +291,7 @@ def _object(name: str, code: str, first: _Spread, other: _Spread, named: bool) -
         warn(problem, DesignWarning)
 
 
-def find_arm_dummies(evaluator: Evaluator, formula: Formula) -> list[str]:
+def _find_arm_dummies(evaluator: Evaluator, formula: Formula) -> list[str]:
     """Return the first term and the later ones that are, beyond doubt, other arms.
 
     They are 0/1, exclude each other, and were assigned within the blocks. Without such
@@ -219,8 +326,8 @@ def dummies_of_subset(whole: Evaluator, formula: Formula, rows: Bools) -> list[s
     """
     try:
         with collect_warnings():
-            codes = find_arm_dummies(whole, formula)
-            columns = [whole.labels(code, guess=False)[0][rows] for code in codes]
+            codes = _find_arm_dummies(whole, formula)
+            columns = [whole.labels(code, keep_gaps=True)[0][rows] for code in codes]
     except MtdesignError:
         return []  # The subset may be there to leave out rows that cannot be read.
     kept = [
@@ -249,7 +356,7 @@ def _exclusive_dummies(evaluator: Evaluator, formula: Formula) -> dict[str, Floa
     dummies: dict[str, Floats] = {}
     is_taken = np.zeros(len(evaluator.frame), dtype=bool)
     for code in dict.fromkeys([codes[0], *later] if later else []):
-        values = as_dummy(evaluator.labels(code, guess=False)[0])
+        values = as_dummy(evaluator.labels(code, keep_gaps=True)[0])
         if values is not None and (values == 1).any() and 1 not in values[is_taken]:
             dummies[code] = values
             is_taken |= values == 1
@@ -264,13 +371,13 @@ def _are_named_as_arms(*codes: str) -> bool:
 
 
 def _was_assigned(block: Ints, is_on: np.ndarray, is_named: bool) -> bool:
-    """Whether a dummy was dealt out by block, among the units outside the first arm.
+    """Whether a dummy was assigned by block, among the units outside the first arm.
 
     Something that only some controls chose, such as a substitute for the treatment,
     also excludes the first arm. But its count varies from block to block.
     """
-    spread = _spread(block, is_on.astype(np.intp))
-    if spread.ratio < 0.5 and spread.chance < 1e-3:
+    balance = _balance(block, is_on.astype(np.intp))
+    if balance.ratio < 0.5 and balance.chance < 1e-3:
         return True
     sizes = np.bincount(block)
     on, sizes = np.bincount(block, is_on)[sizes > 0], sizes[sizes > 0]
@@ -312,7 +419,7 @@ def _units(evaluator: Evaluator, formula: Formula, rows: Ints) -> tuple[Ints, In
     return unit, one_row_each(unit, int(unit.max(initial=-1)) + 1)
 
 
-def _spread(block: Ints, level: Ints) -> _Spread:
+def _balance(block: Ints, level: Ints) -> _Balance:
     block, level = block[level >= 0], level[level >= 0]
     shape = block.max(initial=0) + 1, level.max(initial=0) + 1
     cells = np.bincount(block * shape[1] + level, minlength=shape[0] * shape[1])
@@ -320,7 +427,7 @@ def _spread(block: Ints, level: Ints) -> _Spread:
     counts = counts[counts.sum(axis=1) > 1]
     counts = counts[:, counts.any(axis=0)]
     if min(counts.shape) < 2:
-        return _Spread(np.nan, 1, False)
+        return _Balance(np.nan, 1, False)
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     pearson = ((counts - expected) ** 2 / expected).sum()
     freedom = (expected.shape[0] - 1) * (expected.shape[1] - 1)
@@ -328,103 +435,4 @@ def _spread(block: Ints, level: Ints) -> _Spread:
     chance = special.chdtr(freedom, pearson + (1 / expected).sum() / 12)
     is_small = counts.sum() <= 8 * len(counts)
     n_lacking = (counts == 0).any(axis=1).sum()
-    return _Spread(pearson / freedom, chance, bool(is_small and n_lacking > 1))
-
-
-# Which of a formula's terms are the treatment, and which are covariates.
-
-
-def read_arms(
-    evaluator: Evaluator,
-    formula: Formula,
-    *,
-    control: Any = None,
-    factors: Sequence[str] | None = None,
-    factorial: bool = False,
-    treatment: str | Sequence[str] | None = None,
-) -> tuple[Arms, Ints, list[Term]]:
-    """Split the plain terms into treatment and covariates, and read the treatment."""
-    terms = list(formula.terms)
-    if not terms:
-        raise FormulaError(
-            "The formula has no treatment. Its first plain term must be the assigned "
-            "arm, as in 'y ~ arm + block(pair)'."
-        )
-    check_label_terms(evaluator, formula)
-    codes = list(dict.fromkeys(code for term in terms for code in term))
-    if not factorial:
-        codes = _treatment_codes(evaluator, formula, treatment)
-        effects: list[Term] = [(code,) for code in codes]
-        if len(codes) > 1:
-            arms, arm = read_dummies(evaluator, codes, control)
-        else:
-            arms, arm = read_treatment(evaluator, codes[0], control)
-    elif treatment is not None:
-        raise FormulaError(
-            "A factorial has several treatments: name them with factors=[...], and "
-            "leave out treatment=."
-        )
-    else:
-        if factors is not None:
-            codes = _named_factors(evaluator, codes, factors)
-        effects = [term for term in terms if set(term) <= set(codes)]
-        if not effects:
-            raise FormulaError(
-                f"The formula has no effect of the factors {first_few(codes)}. "
-                "Add them, as in 'y ~ a * b + block(quad)'."
-            )
-        arms, arm = read_factors(evaluator, codes, effects, control)
-    covariates = [term for term in terms if term not in effects]
-    check_covariates(evaluator, formula, codes, covariates)
-    evaluator.declare_covariates(covariates)
-    return arms, arm, covariates
-
-
-def _treatment_codes(evaluator: Evaluator, formula: Formula, given: Any) -> list[str]:
-    """Return the treatment's one term, or its dummy for each arm."""
-    terms = list(formula.terms)
-    if given is None:
-        return find_arm_dummies(evaluator, formula) or [terms[0][0]]
-    names = (list(given) if is_list_like(given) else []) or [given]
-    if len(names) == len(evaluator.frame) > len(terms):
-        names = [given]  # The column's values, where its name belongs.
-    codes = [_treatment_code(evaluator, terms, name) for name in names]
-    if len(set(codes)) < len(codes):
-        raise FormulaError(
-            f"treatment= names a term twice, in {first_few(names)}. List each arm's "
-            "dummy once."
-        )
-    # Effects come in the formula's order, as a regression's do.
-    return [term[0] for term in terms if len(term) == 1 and term[0] in codes]
-
-
-def _treatment_code(evaluator: Evaluator, terms: list[Term], name: Any) -> str:
-    codes = [term[0] for term in terms if len(term) == 1]
-    if not isinstance(name, str):
-        raise FormulaError(
-            f"treatment= takes the name of one term, such as {first_few(codes, 1)}, "
-            "or a list that names a dummy for each arm."
-        )
-    found = _spelling(evaluator, codes, name)
-    if found not in codes:
-        raise FormulaError(
-            f"treatment={show(name)} is not a term of the formula."
-            f"{suggestion(name, codes)} The terms are "
-            f"{first_few(map(term_name, terms), 8)}."
-        )
-    return found
-
-
-def _named_factors(
-    evaluator: Evaluator, codes: list[str], factors: Sequence[str]
-) -> list[str]:
-    names: Any = factors if is_list_like(factors) else [factors]
-    return list(dict.fromkeys(_spelling(evaluator, codes, name) for name in names))
-
-
-def _spelling(evaluator: Evaluator, codes: list[str], name: str) -> str:
-    """Find how the formula spells a term: `a` may be there as C(a)."""
-    inputs = set(evaluator.inputs(name))
-    spellings = [code for code in codes if set(evaluator.inputs(code)) == inputs]
-    same = [c for c in codes if c.replace(" ", "") == str(name).replace(" ", "")]
-    return (same or spellings or [name])[0]
+    return _Balance(pearson / freedom, chance, bool(is_small and n_lacking > 1))

@@ -55,7 +55,7 @@ def _from_polars(column: Any) -> Any:
     return column.to_numpy()
 
 
-def find_column(frame: pd.DataFrame, name: Any) -> Any | None:
+def find_column(frame: pd.DataFrame, name: object) -> Hashable | None:
     """Return the column or index level that `name` means, or None."""
     if not isinstance(name, Hashable):
         raise FormulaError(
@@ -73,7 +73,7 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any | None:
     return None
 
 
-def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def get_column(frame: pd.DataFrame, name: object) -> pd.Series:
     """Return one column, or say which one was probably meant."""
     found = find_column(frame, name)
     if found is None:
@@ -88,7 +88,8 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
                 f"The name {show(name)} is duplicated: several index levels have it. "
                 "Rename them with rename_axis()."
             )
-        return pd.Series(frame.index.get_level_values(found), frame.index, name=found)
+        level: Any = found  # pandas takes any name here, but declares only text.
+        return pd.Series(frame.index.get_level_values(level), frame.index, name=found)
     column = frame[found]
     if isinstance(column, pd.DataFrame):
         raise DataError(

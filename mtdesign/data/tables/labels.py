@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, TypeAlias
@@ -18,190 +18,22 @@ from mtdesign.data.tables.values import (
     distinct_values,
     is_categorical,
     is_text,
+    item_size,
     one_row_each,
     parse_number,
 )
-from mtdesign.errors import DataError, FormulaError
-
-# The natural order of text, in which "B9" precedes "B10".
-#
-# `natural_order` defines it for any text. `natural_ranks` gets the same order for plain
-# ASCII from the bytes, without making a Python object of each of a million labels.
+from mtdesign.errors import DataError, OptionError
 
 # A row for each place in the text and a column for each label, with 0 past its end.
-Letters: TypeAlias = NDArray[np.uint8]
+_Letters: TypeAlias = NDArray[np.uint8]
 
 _DIGITS = re.compile(r"(\d+)")
+# Labels with more characters than this are not sorted by their bytes.
 _LONGEST = 64
-# Labels at a time: their bytes then stay in the processor's cache.
+# So many labels are read at a time, so that their bytes stay in the processor's cache.
 _BATCH = 2**15
 _ZERO = ord("0")
-
-
-def natural_order(texts: list[str]) -> list[int]:
-    """Sort distinct labels by their runs of digits, or as numbers if they all are."""
-    places = range(len(texts))
-    prefix = min(texts, default="").rstrip("0123456789")
-    tails = [text[len(prefix) :] if text.startswith(prefix) else "" for text in texts]
-    is_counted = all(map(str.isdecimal, tails)) and not prefix.endswith(".")
-    if is_counted and prefix != "-" and max(map(len, tails), default=0) < 19:
-        return np.lexsort((list(map(len, tails)), list(map(int, tails)))).tolist()
-    if all(parse_number(text) is not None for text in texts):
-        numbers = [Decimal(text.replace("\N{MINUS SIGN}", "-")) for text in texts]
-        return sorted(places, key=lambda place: (numbers[place], texts[place]))
-
-    def key(place: int) -> tuple[list[Any], str]:
-        pieces: list[Any] = _DIGITS.split(texts[place])
-        pieces[1::2] = map(int, pieces[1::2])
-        return pieces, texts[place]
-
-    return sorted(places, key=key)
-
-
-def natural_ranks(texts: pd.Series) -> tuple[Ints, Ints] | None:
-    """Return each label's rank, and a row of each rank; or None if it is not so plain.
-
-    Plain labels are short ASCII with no space at either end. None is missing, they are
-    not signed or decimal numbers, and no two differ only in leading zeros.
-    """
-    letters = _letters(texts)
-    if letters is None:
-        return None
-    is_counted = all(((row - _ZERO < 10) | (row == 0)).all() for row in letters)
-    if not is_counted and all(parse_number(text) is not None for text in texts[:64]):
-        return None
-    # Labels with their digits in the same places, as padding gives, sort as they are.
-    is_aligned = all(_is_constant(row - _ZERO < 10) for row in letters)
-    zeros = None if is_aligned else _drop_leading_zeros(letters)
-    ranks, rows = _rank(iter(letters) if is_aligned else _symbols(letters), len(texts))
-    if zeros is not None and (zeros[rows][ranks] != zeros).any():
-        return None
-    return ranks, rows
-
-
-def _is_constant(values: np.ndarray) -> bool:
-    return bool(values.min() == values.max())
-
-
-def _letters(texts: pd.Series) -> Letters | None:
-    batches = []
-    for start in range(0, len(texts), _BATCH):
-        found = _bytes(texts.array[start : start + _BATCH])
-        batch = None if found is None else _by_place(*found)
-        if batch is None:
-            return None
-        batches.append(batch)
-    letters = np.zeros((max(map(len, batches)), len(texts)), dtype=np.uint8)
-    for start, batch in zip(range(0, len(texts), _BATCH), batches, strict=True):
-        letters[: len(batch), start : start + _BATCH] = batch
-    return letters
-
-
-def _bytes(texts: Any) -> tuple[NDArray[np.uint8], Ints] | None:
-    """Return some labels' bytes end to end with their bounds, if all are text."""
-    if not isinstance(texts, pd.arrays.ArrowExtensionArray):
-        try:
-            joined = "\0".join(np.asarray(texts).tolist()).encode() + b"\0"
-        except (TypeError, UnicodeError):
-            return None
-        flat = np.frombuffer(joined, dtype=np.uint8)
-        ends = np.flatnonzero(flat == 0)
-        if len(ends) != len(texts):
-            return None
-        return flat, np.array([np.append(0, ends[:-1] + 1), ends])
-    array = texts.__arrow_array__().combine_chunks()
-    offset_type = {"string": np.int32, "large_string": np.int64}.get(str(array.type))
-    if offset_type is None or array.null_count:
-        return None
-    _, offsets, data = array.buffers()
-    edges = np.frombuffer(offsets, offset_type)[array.offset :][: len(array) + 1]
-    flat = np.frombuffer(data or b"", dtype=np.uint8)[edges[0] : edges[-1]]
-    return flat, np.array([edges[:-1], edges[1:]]) - edges[0]
-
-
-def _by_place(flat: NDArray[np.uint8], bounds: Ints) -> Letters | None:
-    starts, ends = bounds
-    lengths = ends - starts
-    width = int(lengths.max())
-    if lengths.min() == 0 or width > _LONGEST or flat.max() > 127:
-        return None
-    if np.count_nonzero(flat >= ord(" ")) != lengths.sum():
-        return None
-    if min(flat[starts].min(), flat[ends - 1].min()) == ord(" "):
-        return None
-    # Overlapping windows, one at each byte, so that a label is fetched in one piece.
-    padded = np.append(flat, np.zeros(width, dtype=np.uint8))
-    windows = np.ndarray(len(flat), f"V{width}", padded, strides=(1,))
-    letters = windows[starts].view(np.uint8).reshape(-1, width).T.copy()
-    letters *= np.arange(width, dtype=np.uint8)[:, None] < lengths.astype(np.uint8)
-    return letters
-
-
-def _drop_leading_zeros(letters: Letters) -> NDArray[np.uint64] | None:
-    """Turn "B007" into "B7" in place, and return the places dropped as bits, if any."""
-    dropped = None
-    for start in range(0, letters.shape[1], _BATCH):
-        batch = letters[:, start : start + _BATCH]
-        is_digit = batch - _ZERO < 10
-        is_padding = batch == _ZERO
-        is_padding[:-1] &= is_digit[1:]
-        is_padding[-1] = False
-        for place in range(1, len(batch)):
-            is_padding[place] &= is_padding[place - 1] | ~is_digit[place - 1]
-        if not is_padding.any():
-            continue
-        if dropped is None:
-            dropped = np.zeros(letters.shape[1], dtype=np.uint64)
-        for place in np.flatnonzero(is_padding.any(axis=1))[::-1]:
-            labels = np.flatnonzero(is_padding[place])
-            dropped[start + labels] |= np.uint64(1 << int(place))
-            batch[place:-1, labels] = batch[place + 1 :, labels]
-            batch[-1, labels] = 0
-    return dropped
-
-
-def _symbols(letters: Letters) -> Iterator[np.ndarray]:
-    """Yield a number for each place, such that labels sort by the first that differs.
-
-    The end comes first, then numbers by their length and digits, then other characters.
-    """
-    run = np.zeros_like(letters)
-    ahead = np.zeros(letters.shape[1], dtype=np.uint8)
-    for place in reversed(range(len(letters))):
-        ahead = run[place] = (ahead + 1) * (letters[place] - _ZERO < 10)
-    beyond_numbers = np.uint16(10 * (int(run.max()) + 1))
-    for place, row in enumerate(letters):
-        if _is_constant(row) and not run[place, 0]:
-            continue
-        is_digit = run[place] > 0
-        length = run[place] * (run[place - 1] == 0) if place else run[place]
-        symbol = np.multiply(length, 10, dtype=np.uint16)
-        symbol += (row - _ZERO) * is_digit
-        is_other = (row > 0) & ~is_digit
-        if is_other.any():
-            symbol += np.add(row, beyond_numbers, dtype=np.uint16) * is_other
-        yield symbol
-
-
-def _rank(symbols: Iterator[np.ndarray], n: int) -> tuple[Ints, Ints]:
-    """Rank labels by their symbols, read as the digits of one large number."""
-    key: Ints = np.zeros(n, dtype=np.int64)
-    span, twin = 1, None
-    for symbol in symbols:
-        low = symbol.min()
-        base = int(symbol.max() - low) + 1
-        if span * base >= 2**63:
-            key, distinct = dense_ranks(key)
-            span, twin = len(distinct), one_row_each(key, len(distinct))[key]
-        # Once long labels are told apart, their later places add nothing.
-        if base > 1 and (twin is None or (symbol[twin] != symbol).any()):
-            key *= base
-            key += symbol - low
-            span *= base
-    ranks, distinct = dense_ranks(key)
-    return ranks, one_row_each(ranks, len(distinct))
-
-
+# Text is sorted by its bytes if a sample of the rows has this many distinct labels.
 _MANY = 1000
 
 
@@ -286,10 +118,12 @@ def _plain_text(column: pd.Series) -> Labels | None:
     if found is None:
         return None
     ranks, rows = found
-    return Labels(ranks, pd.Index(column.array.take(rows), column.dtype, copy=False))
+    return Labels(
+        ranks, pd.Index(column.array.take(rows), dtype=column.dtype, copy=False)
+    )
 
 
-def label_text(value: Any) -> str:
+def label_text(value: object) -> str:
     """Write a label so that 7, 7.0 and "7" agree."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
@@ -297,7 +131,7 @@ def label_text(value: Any) -> str:
 
 
 def as_text(labels: Labels) -> Labels:
-    """Merge labels that a spreadsheet stored now as numbers and now as text."""
+    """Merge labels that a spreadsheet stored partly as numbers and partly as text."""
     if labels.levels.inferred_type == "string":
         return labels
     texts = np.array([label_text(value) for value in labels.levels], dtype=object)
@@ -305,8 +139,8 @@ def as_text(labels: Labels) -> Labels:
     return Labels(np.append(recode, -1)[labels.codes], pd.Index(levels, dtype=object))
 
 
-def _check_spaces(levels: list[Any], name: Any) -> None:
-    def tidy(level: Any) -> str:
+def _check_spaces(levels: list[Hashable], name: Hashable) -> None:
+    def tidy(level: Hashable) -> str:
         return unicodedata.normalize("NFC", str(level).strip())
 
     if all(level == tidy(level) for level in levels if isinstance(level, str)):
@@ -324,7 +158,7 @@ def _check_spaces(levels: list[Any], name: Any) -> None:
 def _check_float_precision(levels: pd.Index, column: pd.Series) -> None:
     if column.dtype.kind != "f" or len(levels) < 2:
         return
-    values = levels.to_numpy(dtype=f"f{column.dtype.itemsize}")
+    values = levels.to_numpy(dtype=f"f{item_size(column)}")
     if np.isinf(values).any():
         raise DataError(
             f"Column {show(column.name)} has infinite labels. Correct them."
@@ -340,22 +174,22 @@ def _check_float_precision(levels: pd.Index, column: pd.Series) -> None:
 # Options that refer to arms, terms or strata by their labels.
 
 
-def find_level(label: Any, levels: list[Any], what: str) -> int:
+def find_level(label: object, levels: list[Any], what: str) -> int:
     """Find a label among the levels, where 1, 1.0 and "1" are the same."""
 
-    def text(value: Any) -> Any:
+    def text(value: object) -> object:
         return (
             tuple(map(text, value)) if isinstance(value, tuple) else label_text(value)
         )
 
     if isinstance(label, np.ndarray | pd.Series | pd.DataFrame):
-        raise FormulaError(
+        raise OptionError(
             f"Give one label as {what}, not an array: one of {first_few(levels, 8)}."
         )
     for candidates, wanted in ((levels, label), (list(map(text, levels)), text(label))):
         if wanted in candidates:
             return candidates.index(wanted)
-    raise FormulaError(
+    raise OptionError(
         f"{show(label)} is not {what}.{suggestion(label, levels)} "
         f"The choices are {first_few(levels, 8)}."
     )
@@ -375,7 +209,177 @@ def numbers_by_name(
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.shape not in ((), (len(names),)) or not np.isfinite(values).all():
-        raise FormulaError(
+        raise OptionError(
             f"{option} needs a finite number for each of {first_few(names, 8)}."
         )
     return np.full(len(names), values)
+
+
+# The natural order of text, in which "B9" precedes "B10".
+#
+# `natural_order` defines it for any text. `natural_ranks` gets the same order for plain
+# ASCII from the bytes, without making a Python object of each of a million labels.
+
+
+def natural_order(texts: list[str]) -> list[int]:
+    """Sort distinct labels by their runs of digits, or as numbers if they all are."""
+    places = range(len(texts))
+    prefix = min(texts, default="").rstrip("0123456789")
+    tails = [text[len(prefix) :] if text.startswith(prefix) else "" for text in texts]
+    is_counted = all(map(str.isdecimal, tails)) and not prefix.endswith(".")
+    if is_counted and prefix != "-" and max(map(len, tails), default=0) < 19:
+        return np.lexsort((list(map(len, tails)), list(map(int, tails)))).tolist()
+    if all(parse_number(text) is not None for text in texts):
+        numbers = [Decimal(text.replace("\N{MINUS SIGN}", "-")) for text in texts]
+        return sorted(places, key=lambda place: (numbers[place], texts[place]))
+
+    def key(place: int) -> tuple[list[Any], str]:
+        pieces: list[Any] = _DIGITS.split(texts[place])
+        pieces[1::2] = map(int, pieces[1::2])
+        return pieces, texts[place]
+
+    return sorted(places, key=key)
+
+
+def natural_ranks(texts: pd.Series) -> tuple[Ints, Ints] | None:
+    """Return each label's rank, and a row of each rank; or None if it is not so plain.
+
+    Plain labels are short ASCII with no space at either end. None is missing, they are
+    not signed or decimal numbers, and no two differ only in leading zeros.
+    """
+    letters = _letters(texts)
+    if letters is None:
+        return None
+    is_counted = all(((row - _ZERO < 10) | (row == 0)).all() for row in letters)
+    if not is_counted and all(parse_number(text) is not None for text in texts[:64]):
+        return None
+    # Labels with their digits in the same places, as padding gives, sort as they are.
+    is_aligned = all(_is_constant(row - _ZERO < 10) for row in letters)
+    zeros = None if is_aligned else _drop_leading_zeros(letters)
+    ranks, rows = _rank(iter(letters) if is_aligned else _symbols(letters), len(texts))
+    if zeros is not None and (zeros[rows][ranks] != zeros).any():
+        return None
+    return ranks, rows
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return bool(values.min() == values.max())
+
+
+def _letters(texts: pd.Series) -> _Letters | None:
+    batches = []
+    for start in range(0, len(texts), _BATCH):
+        found = _bytes(texts.array[start : start + _BATCH])
+        batch = None if found is None else _by_place(*found)
+        if batch is None:
+            return None
+        batches.append(batch)
+    letters = np.zeros((max(map(len, batches)), len(texts)), dtype=np.uint8)
+    for start, batch in zip(range(0, len(texts), _BATCH), batches, strict=True):
+        letters[: len(batch), start : start + _BATCH] = batch
+    return letters
+
+
+def _bytes(texts: Any) -> tuple[NDArray[np.uint8], Ints] | None:
+    """Return some labels' bytes end to end with their bounds, if all are text."""
+    if not isinstance(texts, pd.arrays.ArrowExtensionArray):
+        try:
+            joined = "\0".join(np.asarray(texts).tolist()).encode() + b"\0"
+        except (TypeError, UnicodeError):
+            return None
+        flat = np.frombuffer(joined, dtype=np.uint8)
+        ends = np.flatnonzero(flat == 0)
+        if len(ends) != len(texts):
+            return None
+        return flat, np.array([np.append(0, ends[:-1] + 1), ends])
+    array = texts.__arrow_array__().combine_chunks()
+    offset_type = {"string": np.int32, "large_string": np.int64}.get(str(array.type))
+    if offset_type is None or array.null_count:
+        return None
+    _, offsets, data = array.buffers()
+    edges = np.frombuffer(offsets, offset_type)[array.offset :][: len(array) + 1]
+    flat = np.frombuffer(data or b"", dtype=np.uint8)[edges[0] : edges[-1]]
+    return flat, np.array([edges[:-1], edges[1:]]) - edges[0]
+
+
+def _by_place(flat: NDArray[np.uint8], bounds: Ints) -> _Letters | None:
+    starts, ends = bounds
+    lengths = ends - starts
+    width = int(lengths.max())
+    if lengths.min() == 0 or width > _LONGEST or flat.max() > 127:
+        return None
+    if np.count_nonzero(flat >= ord(" ")) != lengths.sum():
+        return None
+    if min(flat[starts].min(), flat[ends - 1].min()) == ord(" "):
+        return None
+    # Overlapping windows, one at each byte, so that a label is fetched in one piece.
+    padded = np.append(flat, np.zeros(width, dtype=np.uint8))
+    windows = np.ndarray(len(flat), f"V{width}", padded, strides=(1,))
+    letters = windows[starts].view(np.uint8).reshape(-1, width).T.copy()
+    letters *= np.arange(width, dtype=np.uint8)[:, None] < lengths.astype(np.uint8)
+    return letters
+
+
+def _drop_leading_zeros(letters: _Letters) -> NDArray[np.uint64] | None:
+    """Turn "B007" into "B7" in place, and return the places dropped as bits, if any."""
+    dropped = None
+    for start in range(0, letters.shape[1], _BATCH):
+        batch = letters[:, start : start + _BATCH]
+        is_digit = batch - _ZERO < 10
+        is_padding = batch == _ZERO
+        is_padding[:-1] &= is_digit[1:]
+        is_padding[-1] = False
+        for place in range(1, len(batch)):
+            is_padding[place] &= is_padding[place - 1] | ~is_digit[place - 1]
+        if not is_padding.any():
+            continue
+        if dropped is None:
+            dropped = np.zeros(letters.shape[1], dtype=np.uint64)
+        for place in np.flatnonzero(is_padding.any(axis=1))[::-1]:
+            labels = np.flatnonzero(is_padding[place])
+            dropped[start + labels] |= np.uint64(1 << int(place))
+            batch[place:-1, labels] = batch[place + 1 :, labels]
+            batch[-1, labels] = 0
+    return dropped
+
+
+def _symbols(letters: _Letters) -> Iterator[np.ndarray]:
+    """Yield a number for each place, such that labels sort by the first that differs.
+
+    The end comes first, then numbers by their length and digits, then other characters.
+    """
+    run = np.zeros_like(letters)
+    ahead = np.zeros(letters.shape[1], dtype=np.uint8)
+    for place in reversed(range(len(letters))):
+        ahead = run[place] = (ahead + 1) * (letters[place] - _ZERO < 10)
+    beyond_numbers = np.uint16(10 * (int(run.max()) + 1))
+    for place, row in enumerate(letters):
+        if _is_constant(row) and not run[place, 0]:
+            continue
+        is_digit = run[place] > 0
+        length = run[place] * (run[place - 1] == 0) if place else run[place]
+        symbol = np.multiply(length, 10, dtype=np.uint16)
+        symbol += (row - _ZERO) * is_digit
+        is_other = (row > 0) & ~is_digit
+        if is_other.any():
+            symbol += np.add(row, beyond_numbers, dtype=np.uint16) * is_other
+        yield symbol
+
+
+def _rank(symbols: Iterator[np.ndarray], n: int) -> tuple[Ints, Ints]:
+    """Rank labels by their symbols, read as the digits of one large number."""
+    key: Ints = np.zeros(n, dtype=np.int64)
+    span, twin = 1, None
+    for symbol in symbols:
+        low = symbol.min()
+        base = int(symbol.max() - low) + 1
+        if span * base >= 2**63:
+            key, distinct = dense_ranks(key)
+            span, twin = len(distinct), one_row_each(key, len(distinct))[key]
+        # Once long labels are told apart, their later places add nothing.
+        if base > 1 and (twin is None or (symbol[twin] != symbol).any()):
+            key *= base
+            key += symbol - low
+            span *= base
+    ranks, distinct = dense_ranks(key)
+    return ranks, one_row_each(ranks, len(distinct))

@@ -1,4 +1,4 @@
-"""Columns of any dtype as plain numbers, plain categories or ranks."""
+"""Columns of any dtype as plain numbers, plain categories or integer codes."""
 
 import datetime
 import re
@@ -12,13 +12,15 @@ from mtdesign._messages import first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.errors import DataError
 
-# Integers numbered from 0 in increasing order, with equal ones sharing a number.
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.I)
+_WITH_COMMA = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
 
 
 def dense_ranks(values: Ints) -> tuple[Ints, Ints]:
     """Return each value's rank, and the distinct values in order.
 
-    Values that are their own ranks are not copied.
+    Ranks count from 0, and equal values share one. Values that are their own ranks are
+    not copied.
     """
     low, high = int(values.min()), int(values.max())
     if high - low > 8 * len(values):
@@ -48,12 +50,6 @@ def one_row_each(codes: Ints, n_codes: int) -> Ints:
     return rows.astype(np.intp)
 
 
-# Columns of any dtype as plain numbers or plain categories.
-
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.I)
-_WITH_COMMA = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
-
-
 def is_numeric(column: pd.Series) -> bool:
     """Whether the dtype itself holds real numbers or booleans."""
     return column.dtype.kind in "biuf"
@@ -66,6 +62,12 @@ def is_categorical(column: pd.Series) -> bool:
 def is_text(column: pd.Series) -> bool:
     """Whether the dtype holds text, or Python objects of any kind."""
     return column.dtype.kind in "OU" and not is_categorical(column)
+
+
+def item_size(column: pd.Series) -> int:
+    """Return the bytes in each value of a numeric column, nullable or not."""
+    dtype: Any = column.dtype  # Extension dtypes do not declare the attribute.
+    return dtype.itemsize
 
 
 def distinct_values(column: pd.Series) -> tuple[Ints, pd.Index]:
@@ -102,7 +104,7 @@ def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
         # The objects themselves spare a text dtype's copy, and a table that grows
         # spares the memory of one sized for every row.
         codes, texts = pd.factorize(np.asarray(column.array), size_hint=1024)
-        return codes, pd.Index(texts, column.dtype)
+        return codes, pd.Index(texts, dtype=column.dtype)
     return pd.factorize(column)
 
 
@@ -114,11 +116,11 @@ def is_missing(column: pd.Series) -> Bools:
         return column.isna().to_numpy()
     try:
         return distinct_values(column)[0] < 0
-    except DataError:  # lists, which an expression may yet take apart
+    except DataError:  # It holds lists, which an expression may yet take apart.
         return column.isna().to_numpy()
 
 
-def parse_number(value: Any) -> float | None:
+def parse_number(value: object) -> float | None:
     """Read a number or the text of one; anything else gives None."""
     if isinstance(value, str):
         text = value.strip().replace("\N{MINUS SIGN}", "-")
@@ -158,15 +160,15 @@ def check_finite(numbers: Floats, what: str, index: pd.Index) -> None:
         )
 
 
-def looks_numeric(value: Any) -> bool:
+def looks_numeric(value: object) -> bool:
     return parse_number(value) is not None or _has_comma(value)
 
 
-def _has_comma(value: Any) -> bool:
+def _has_comma(value: object) -> bool:
     return isinstance(value, str) and bool(_WITH_COMMA.fullmatch(value.strip()))
 
 
-def _not_numbers(what: str, bad: list[Any]) -> str:
+def _not_numbers(what: str, bad: list[object]) -> str:
     commas = [value for value in bad if _has_comma(value)]
     if commas:
         return (
@@ -198,7 +200,8 @@ def numpy_column(column: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(objects)
     if kind in ("date", "datetime", "timedelta"):
         objects = (pd.to_timedelta if kind == "timedelta" else pd.to_datetime)(objects)
-    return objects.rename(column.name)
+    objects.name = column.name
+    return objects
 
 
 def plain_column(column: pd.Series, as_category: bool = False) -> pd.Series:
@@ -228,10 +231,10 @@ def plain_column(column: pd.Series, as_category: bool = False) -> pd.Series:
     if is_categorical(column):
         category = category.as_ordered() if column.cat.ordered else category
     else:
-        category = category.reorder_categories(sorted(values.tolist(), key=level_key))
+        category = category.reorder_categories(sorted(values.tolist(), key=_level_key))
     return pd.Series(category, column.index, name=column.name)
 
 
-def level_key(value: Any) -> tuple[bool, Any]:
+def _level_key(value: Any) -> tuple[bool, Any]:
     """Order levels as patsy does, with numbers before text where they mix."""
     return isinstance(value, str), value

@@ -1,9 +1,19 @@
-"""The model that an assignment calls for, with its blocks as they are analysed."""
+"""The model that an assignment calls for, with its blocks as they are analysed.
+
+Leftovers were randomized too, and they are the outliers, so dropping them biases the
+effect. Units that had the same probabilities can be compared with each other wherever
+they came from, so `pool_blocks` makes each such set one more block. `build_model` then
+chooses the model's class, and gives it its formula and rows.
+"""
 
 import inspect
 import keyword
+import unicodedata
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +22,18 @@ from mtdesign._messages import count, first_few, warn
 from mtdesign._typing import Bools, Ints
 from mtdesign.blocking.baseline import Columns, read_terms
 from mtdesign.blocking.match import members_of, renumbered
+from mtdesign.data.experiment import Options
+from mtdesign.data.formulas.names import EvalEnv
+from mtdesign.data.formulas.parsing import (
+    Formula,
+    add_terms,
+    all_effects,
+    parse_formula,
+    parse_outcome,
+    parse_terms,
+    split_ratio,
+    term_name,
+)
 from mtdesign.data.reading.row_labels import mostly_have_singletons
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import label_text, ordered_labels
@@ -23,6 +45,7 @@ from mtdesign.errors import (
     DesignError,
     DesignWarning,
     FormulaError,
+    OptionError,
 )
 from mtdesign.models.base import Model
 from mtdesign.models.classes import (
@@ -33,24 +56,21 @@ from mtdesign.models.classes import (
 )
 from mtdesign.reporting.fit_summary import SMALL_CELL
 
-# The blocks as they are analysed, with those that cannot stand alone pooled.
-#
-# Leftovers were randomized too, and they are the outliers, so dropping them biases the
-# effect. Units that had the same probabilities can be compared with each other wherever
-# they came from, so each such set is analysed as one more block.
+_ModelClass: TypeAlias = type[MatchedTuplesModel | FactorialBlocked | StratifiedModel]
 
-# With coins any block may lack an arm; below this chance it counts as safe.
+# Under Bernoulli draws any block may lack an arm. Below this chance it counts as safe.
 _SLIGHT_CHANCE = 0.01
+_POOL_COLUMN = "_mtdesign_pool"
 
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """Where the units outside the sound blocks go.
+    """Where the leftovers and the units of short blocks are analysed.
 
     Attributes
     ----------
     is_short
-        By block: whether it is too small to be sure of every arm, and is dissolved.
+        By block: whether it is so small that it may lack an arm, and is dissolved.
     is_loose
         By unit: whether it has an arm, but no block or a short one.
     pool
@@ -73,6 +93,11 @@ class Pooling:
         return int(self.pool.max()) + 1
 
 
+def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
+    """Pool as the options allow: "drop" and "raise" want short blocks as they are."""
+    return pool_blocks(assignment, options.get("incomplete") not in ("drop", "raise"))
+
+
 def pool_blocks(assignment: Assignment, dissolve: bool = True) -> Pooling:
     """Pool the leftovers and, with `dissolve`, the blocks that are too small."""
     counts, block, arm = assignment.counts, assignment.block, assignment.arm
@@ -87,8 +112,8 @@ def pool_blocks(assignment: Assignment, dissolve: bool = True) -> Pooling:
     # A row of zeros stands for probabilities that a record did not keep.
     holds = np.minimum(pooled, ratios).min(axis=1) > 0
     pool = np.where(is_loose & holds[kind], np.cumsum(holds)[kind] - 1, -1)
-    sound = counts[(counts.sum(axis=1) > 0) & ~is_short]
-    return Pooling(is_short, is_loose, pool, np.vstack([sound, pooled[holds]]))
+    standing = counts[(counts.sum(axis=1) > 0) & ~is_short]
+    return Pooling(is_short, is_loose, pool, np.vstack([standing, pooled[holds]]))
 
 
 def _short_blocks(assignment: Assignment, ratios: Ints, kind: Ints) -> Bools:
@@ -112,9 +137,7 @@ def _short_blocks(assignment: Assignment, ratios: Ints, kind: Ints) -> Bools:
     return lacks | (might & counts.any(axis=1) & np.isin(block_kind, block_kind[lacks]))
 
 
-# The `block` column that a design's model reads, and what it says of the changes.
-
-_POOL_COLUMN = "_mtdesign_pool"
+# The `block` column that the model reads, and the warnings about pooling.
 
 
 def with_pools(assignment: Assignment, pooling: Pooling) -> Assignment:
@@ -126,7 +149,7 @@ def with_pools(assignment: Assignment, pooling: Pooling) -> Assignment:
     return replace(assignment, baseline=baseline)
 
 
-def analysed_rows(
+def _analysed_rows(
     assignment: Assignment, pooling: Pooling, frame: pd.DataFrame
 ) -> pd.DataFrame:
     """Keep the rows that can be analysed, with the pools as the last blocks."""
@@ -138,7 +161,7 @@ def analysed_rows(
     labels = assignment.block_labels
     block = _block_codes(frame["block"], labels)
 
-    # Each block's pool, and after them each pool's own place.
+    # A dissolved block takes its pool's code. The pools' codes follow the blocks'.
     by_block = np.arange(len(labels) + 1)
     dissolved = pooling.is_loose & (assignment.block >= 0)
     as_code = np.append(len(labels) + np.arange(pooling.n_pools), -1)
@@ -158,7 +181,7 @@ def analysed_rows(
     frame = frame.drop(columns=_POOL_COLUMN, errors="ignore")
     order = _neighbour_order(assignment, pooling)
     frame["block"] = pd.Categorical.from_codes(
-        renumbered(codes, order), _named(labels, pooling.n_pools)[order]
+        renumbered(codes, order), _with_pool_labels(labels, pooling.n_pools)[order]
     )
     return frame[codes >= 0]
 
@@ -191,14 +214,18 @@ def describe_short_blocks(assignment: Assignment, pooling: Pooling) -> str:
 def _neighbour_order(assignment: Assignment, pooling: Pooling) -> Ints:
     """Order the blocks and then the pools, so that neighbours share a batch.
 
-    Blocks with a lone unit in an arm pair off in order. An odd one would shift the
+    Blocks that have a singleton arm pair off in order. An odd one would shift the
     pairing of every later batch, so it goes after them all.
     """
     is_odd = np.zeros(len(assignment.counts), dtype=int)
-    thin = np.flatnonzero((assignment.counts.min(axis=1) == 1) & ~pooling.is_short)
+    with_singleton = np.flatnonzero(
+        (assignment.counts.min(axis=1) == 1) & ~pooling.is_short
+    )
     if assignment.batch.any():
-        for members in members_of(assignment.by_block(assignment.batch)[thin]):
-            is_odd[thin[members[len(members) // 2 * 2 :]]] = 1
+        for members in members_of(
+            assignment.by_block(assignment.batch)[with_singleton]
+        ):
+            is_odd[with_singleton[members[len(members) // 2 * 2 :]]] = 1
     return np.argsort(np.append(is_odd, np.full(pooling.n_pools, 2)), kind="stable")
 
 
@@ -212,7 +239,7 @@ def _block_codes(column: pd.Series, labels: pd.Index) -> Ints:
     places = labels.get_indexer(found.levels)
     if (places < 0).any():
         texts = pd.Index(list(map(label_text, labels)))
-        places = texts.get_indexer(list(map(label_text, found.levels)))
+        places = texts.get_indexer(pd.Index(list(map(label_text, found.levels))))
     if (places < 0).any():
         raise DataError(
             f"The design has no block {found.name(places < 0)}. Restore the column "
@@ -234,7 +261,7 @@ def _pools_of(assignment: Assignment, pooling: Pooling, rows: pd.DataFrame) -> I
     )
 
 
-def _named(labels: pd.Index, n_pools: int) -> pd.Index:
+def _with_pool_labels(labels: pd.Index, n_pools: int) -> pd.Index:
     """Add a label for each pool: the next numbers, or a word among other labels."""
     if labels.dtype.kind in "iuf":
         numbers = np.asarray(labels.tolist())
@@ -248,12 +275,7 @@ def _named(labels: pd.Index, n_pools: int) -> pd.Index:
 # The model, and its formula, that an assignment calls for.
 
 
-def pooling_for(assignment: Assignment, options: dict[str, Any]) -> Pooling:
-    """Pool as the options allow: "drop" and "raise" want short blocks as they are."""
-    return pool_blocks(assignment, options.get("incomplete") not in ("drop", "raise"))
-
-
-def model_class(assignment: Assignment, counts: Ints) -> type[Model]:
+def model_class(assignment: Assignment, counts: Ints) -> _ModelClass:
     """Choose the stratified model for large, unmatched blocks, else a matched one."""
     plan = assignment.plan
     are_strata = assignment.blocking is None and not mostly_have_singletons(counts)
@@ -283,19 +305,14 @@ def build_model(
             "The draw left every block without some arm, so no effect can be "
             "estimated. Randomize more units, or in larger blocks."
         )
-    kind: Any = model_class(assignment, counts)
+    kind = model_class(assignment, counts)
     _check_options(kind, options)
-    lows = {name: labels[0] for name, labels in plan.allocation.levels.items()}
-    defaults: dict[str, Any] = {"control": lows.get("arm"), "treatment": "arm"}
-    if plan.allocation.is_factorial:
-        defaults = {"control": lows, "factors": list(lows)}
-    formula = _formula(plan, frame, outcome, covariates)
-    rows = analysed_rows(assignment, pooling, frame)
-    call = inspect.signature(kind.from_formula).bind(
-        formula, rows, **defaults | options
+    eval_env = options.get("eval_env")
+    formula, text = _formula(plan, frame, outcome, covariates, eval_env)
+    rows = _analysed_rows(assignment, pooling, frame)
+    model = kind._from_formula(
+        formula, text, rows, _options(plan, options), None, eval_env
     )
-    call.apply_defaults()
-    model = kind._from_formula(call.arguments | {"is_drawn": True})
     if pooling.n_pools and options.get("missing") == "drop-block":
         pools = rows["block"].cat.categories[-pooling.n_pools :]
         if not pools.isin(model._analysis.experiment.units.block_labels).all():
@@ -308,35 +325,86 @@ def build_model(
     return model
 
 
-def _check_options(kind: Any, options: dict[str, Any]) -> None:
+def _check_options(kind: _ModelClass, options: dict[str, Any]) -> None:
     if options.get("subset") is not None:
-        raise FormulaError(
+        raise OptionError(
             "subset= would make the units left out look lost. Fit them all, and use "
             "results.by() for a part of the experiment."
         )
     known = inspect.signature(kind.from_formula).parameters
     if unknown := sorted(set(options) - (set(known) - {"formula", "treatment"})):
-        raise FormulaError(
+        raise OptionError(
             f"This design's {kind.__name__} has no option {first_few(unknown)}."
         )
 
 
-def _formula(
-    plan: Plan, frame: pd.DataFrame, outcome: str, covariates: Columns | None
-) -> str:
-    def quoted(code: Any) -> str:
-        if not isinstance(code, str):
-            return f"Q({get_column(frame, code).name!r})"
-        is_plain = code.isidentifier() and not keyword.iskeyword(code)
-        return code if is_plain or find_column(frame, code) is None else f"Q({code!r})"
+def _options(plan: Plan, given: dict[str, Any]) -> Options:
+    """Name the treatment and its control as drawn, and add the user's options."""
+    lows = {name: labels[0] for name, labels in plan.allocation.levels.items()}
+    drawn: dict[str, Any] = {"control": lows.get("arm"), "treatment": "arm"}
+    if plan.allocation.is_factorial:
+        drawn = {"control": lows, "factors": list(lows)}
+    chosen = {k: v for k, v in given.items() if k not in ("subset", "eval_env")}
+    return Options(**drawn | chosen, is_drawn=True)
 
-    terms = [" * ".join(map(quoted, plan.allocation.levels))]
-    if covariates is not None:
-        terms += [":".join(map(quoted, term)) for term in read_terms(frame, covariates)]
-    terms.append("block(block)")
-    if plan.cluster is not None:
-        size = (
-            "" if plan.cluster_size is None else f", size={quoted(plan.cluster_size)}"
+
+def _formula(
+    plan: Plan,
+    frame: pd.DataFrame,
+    outcome: str,
+    covariates: Columns | None,
+    eval_env: EvalEnv,
+) -> tuple[Formula, str]:
+    """Build the design's formula, and the text that `model.formula` shows for it.
+
+    The arms, the block and the cluster come from the plan. Only what the user wrote as
+    an expression is parsed.
+    """
+    code = partial(_code, frame)
+    factors = tuple(map(code, plan.allocation.levels))
+    given = () if covariates is None else read_terms(frame, covariates)
+    terms = tuple(tuple(map(code, term)) for term in given)
+    cluster = None if plan.cluster is None else code(plan.cluster)
+    size = None if None in (cluster, plan.cluster_size) else code(plan.cluster_size)
+    left = code(outcome)
+
+    parts = [" * ".join(factors), *map(term_name, terms), "block(block)"]
+    if cluster is not None:
+        parts.append(f"cluster({cluster}{'' if size is None else f', size={size}'})")
+    text = f"{left} ~ {' + '.join(parts)}"
+
+    with suppress(FormulaError):
+        if find_column(frame, outcome) is None:
+            left = parse_outcome(left)
+        is_list = not isinstance(covariates, str)
+        if is_list and any(find_column(frame, name) is None for (name,) in given):
+            # An entry of a list may hold several terms, as "x * z" does.
+            terms = parse_terms(" + ".join(map(term_name, terms)))
+        numerator, denominator = split_ratio(left, eval_env)
+        drawn = Formula(
+            outcome=numerator,
+            denominator=denominator,
+            terms=all_effects(factors),
+            block=("block",),
+            cluster=None if cluster is None else (_as_argument(cluster),),
+            size=None if size is None else _as_argument(size),
         )
-        terms.append(f"cluster({quoted(plan.cluster)}{size})")
-    return f"{quoted(outcome)} ~ {' + '.join(terms)}"
+        return add_terms(drawn, terms), text
+    # The parser points to the fault's place in the whole formula.
+    return parse_formula(text, eval_env), text
+
+
+def _code(frame: pd.DataFrame, name: Hashable) -> str:
+    """Spell a column as a formula must, so that its name is never run as code.
+
+    Text that names no column is an expression, and stays as it is.
+    """
+    if not isinstance(name, str):
+        return f"Q({get_column(frame, name).name!r})"
+    is_plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain or find_column(frame, name) is None else f"Q({name!r})"
+
+
+def _as_argument(code: str) -> str:
+    """Normalize a bare name as Python does inside a call such as cluster()."""
+    return unicodedata.normalize("NFKC", code) if code.isidentifier() else code

@@ -47,7 +47,7 @@ def covariates(
 
 
 def read_groups(
-    frame: pd.DataFrame, columns: Columns | None, role: str, trusted: bool = True
+    frame: pd.DataFrame, columns: Columns | None, role: str, trusted: bool
 ) -> Labels:
     """Code the strata or clusters that some columns define. None is one group."""
     if columns is None:
@@ -70,7 +70,8 @@ def read_ids(frame: pd.DataFrame, name: str, unique: bool = True) -> Labels:
     column = get_column(frame, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
-    labels = read_groups(column.to_frame(name), [name], "id")
+    # The name is a column of this frame, so nothing is evaluated as Python.
+    labels = read_groups(column.to_frame(name), [name], "id", trusted=True)
     if unique and len(labels) < len(frame):
         raise DataError(
             f"The id {show(name)} has duplicates: "
@@ -81,7 +82,7 @@ def read_ids(frame: pd.DataFrame, name: str, unique: bool = True) -> Labels:
 
 
 def matching_features(
-    frame: pd.DataFrame, on: Columns, missing: str, trusted: bool = True
+    frame: pd.DataFrame, on: Columns, missing: str, trusted: bool
 ) -> Features:
     check_choice("missing", missing, MISSING_POLICIES)
     remedy = (

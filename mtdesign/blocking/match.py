@@ -57,8 +57,8 @@ def read_constraints(
     frame: pd.DataFrame,
     caliper: Any,
     apart: Columns | None,
-    clusters: Labels | None = None,
-    trusted: bool = True,
+    clusters: Labels | None,
+    trusted: bool,
 ) -> Constraints | None:
     """Read the limits for rows, or for clusters, whose calipers apply to means."""
     if caliper is not None and not isinstance(caliper, Mapping):
@@ -299,11 +299,11 @@ def match(
         "caliper": caliper,
         "apart": apart,
     }
-    return match_by_options(as_frame(data), options, progress)
+    return match_by_options(as_frame(data), options, progress, trusted=True)
 
 
 def match_by_options(
-    frame: pd.DataFrame, options: dict[str, Any], progress: bool, trusted: bool = True
+    frame: pd.DataFrame, options: dict[str, Any], progress: bool, trusted: bool
 ) -> Blocking:
     """Match by the keywords of `match`, which are not `trusted` if a file gave them."""
     check_count("size", options["size"], 2)

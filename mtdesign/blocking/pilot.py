@@ -236,7 +236,7 @@ def match_from_pilot(
             "a learner, use method='plugin'."
         )
     frame, pilot = as_frame(data), as_frame(pilot, "pilot")
-    strata = read_groups(frame, within, "stratum")
+    strata = read_groups(frame, within, "stratum", trusted=True)
     fractions = read_fractions(treated_fraction, strata, within)
     _warn_of_large_blocks(fractions)
     index = _fit_index(

@@ -1,13 +1,17 @@
-"""Who was put in which block and arm, and the columns that a user adds."""
+"""Who was put in which block and arm, and with what probabilities.
+
+The last section finds the columns that a user added to `Design.frame`, which saving and
+extending keep.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mtdesign._typing import Ints
+from mtdesign._typing import Floats, Ints
 from mtdesign.blocking.baseline import read_ids
 from mtdesign.blocking.blocking_result import Blocking, unchanged_columns
 from mtdesign.blocking.match import block_labels
@@ -16,12 +20,38 @@ from mtdesign.design.column_types import common_codes
 from mtdesign.design.draw_options import Plan
 from mtdesign.errors import MtdesignError
 
-# Who was put in which block and arm.
+
+class Probabilities(NamedTuple):
+    """Each unit's probability of each arm.
+
+    Attributes
+    ----------
+    ratios
+        Rows of whole numbers in proportion to the arms' probabilities. A row of zeros
+        stands for probabilities that are unknown.
+    ratio_of
+        Each unit's row of `ratios`.
+    """
+
+    ratios: Ints
+    ratio_of: Ints
+
+    @classmethod
+    def unknown(cls, n_units: int, n_arms: int) -> "Probabilities":
+        return cls(np.zeros((1, n_arms), np.intp), np.zeros(n_units, np.intp))
+
+    def select(self, units: Ints) -> "Probabilities":
+        return Probabilities(self.ratios, self.ratio_of[units])
+
+    def treated_fractions(self) -> Floats:
+        """Return each unit's probability of the last arm, or NaN if it is unknown."""
+        ratios = self.ratios[self.ratio_of]
+        return ratios[:, -1] / np.where(ratios.any(axis=1), ratios.sum(axis=1), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
-class Assignment:
-    """The outcome of a draw, or of one for each batch.
+class AssignedUnits:
+    """Each unit's block and arm, which is all that a design's frame shows.
 
     Attributes
     ----------
@@ -33,26 +63,26 @@ class Assignment:
         Each row's unit: itself, or its cluster.
     block, arm
         One code for each unit; -1 for none.
-    ratios, ratio_of
-        Rows of whole numbers in proportion to the arms' probabilities, and each unit's.
     batch
         Each unit's batch, from 0.
     """
 
     baseline: pd.DataFrame
     plan: Plan
-    blocking: Blocking | None
     unit: Ints
     block: Ints
     arm: Ints
-    ratios: Ints
-    ratio_of: Ints
     batch: Ints
 
     @cached_property
     def id_order(self) -> Ints:
         """The rows, sorted by id."""
         return id_order(self.baseline, self.plan.id)
+
+    @property
+    def sorted_baseline(self) -> pd.DataFrame:
+        """The baseline in id order, which is how a record hashes it."""
+        return self.baseline.iloc[self.id_order]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -72,11 +102,8 @@ class Assignment:
 
     @cached_property
     def counts(self) -> Ints:
-        """Units by block and arm."""
-        n_arms = len(self.plan.allocation.counts)
-        cells = (self.block * n_arms + self.arm)[self.block >= 0]
-        flat = np.bincount(cells, minlength=(self.block.max() + 1) * n_arms)
-        return flat.reshape(-1, n_arms)
+        """The number of units, by block and arm."""
+        return counts_by_block(self.block, self.arm, self.plan.n_arms)
 
     @cached_property
     def block_labels(self) -> pd.Index:
@@ -95,6 +122,39 @@ class Assignment:
         return found
 
 
+@dataclass(frozen=True, eq=False)
+class Assignment(AssignedUnits):
+    """The whole outcome of a draw, or of one draw for each batch.
+
+    Attributes
+    ----------
+    ratios, ratio_of
+        As in `Probabilities`.
+    blocking
+        The matching behind the blocks, if any.
+    """
+
+    ratios: Ints
+    ratio_of: Ints
+    blocking: Blocking | None
+
+    @property
+    def probabilities(self) -> Probabilities:
+        return Probabilities(self.ratios, self.ratio_of)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether its formulas, and those of its blocking, may run any Python."""
+        blocking = self.blocking
+        return self.plan.trusted and (blocking is None or blocking._is_trusted)
+
+
+def counts_by_block(block: Ints, arm: Ints, n_arms: int) -> Ints:
+    """Count the units in each block and arm, as (blocks, arms)."""
+    cells = (block * n_arms + arm)[block >= 0]
+    return np.bincount(cells, minlength=(block.max() + 1) * n_arms).reshape(-1, n_arms)
+
+
 def id_order(frame: pd.DataFrame, id: str | None) -> Ints:
     """Return the rows sorted by id, or as they stand without one."""
     return (
@@ -108,7 +168,7 @@ def without_gaps(block: Ints) -> Ints:
     return np.append(np.cumsum(used) - 1, -1)[block]
 
 
-# The columns that a user added to `Design.frame`, which saving and extending keep.
+# The columns that a user added to `Design.frame`.
 
 
 def added_columns(assignment: Assignment, own: Any) -> pd.DataFrame | None:

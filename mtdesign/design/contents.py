@@ -10,7 +10,7 @@ import pandas as pd
 from mtdesign._messages import warn
 from mtdesign.blocking.allow_list import UntrustedFormulaError, allowed_terms
 from mtdesign.design.assignment import Assignment
-from mtdesign.design.records.record import make_record
+from mtdesign.design.records.record import draws_of, make_record
 from mtdesign.design.reports import balance_table, numeric_columns
 from mtdesign.errors import DesignWarning, MtdesignError
 
@@ -42,7 +42,15 @@ class Contents:
 
     @cached_property
     def record(self) -> dict[str, Any]:
+        """The record. A new draw's is written on first use, since hashing is slow."""
         return self.given_record or make_record(self.assignment)
+
+    @property
+    def seeds(self) -> list[int]:
+        """Each batch's seed."""
+        if self.given_record is None:
+            return [self.assignment.plan.seed]
+        return [draw["seed"] for draw in draws_of(self.given_record)]
 
     def check_probabilities(self) -> None:
         """Refuse a call that needs the units' probabilities, if they are unknown."""

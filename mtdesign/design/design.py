@@ -27,13 +27,13 @@ from mtdesign.design.endline import outcome_frame
 from mtdesign.design.fitting import build_model, pooling_for, with_pools
 from mtdesign.design.records import archive, verification
 from mtdesign.design.records.record import (
-    draws_of,
+    describe_matching,
     extended_record,
-    make_record,
+    matchings_of,
     read_record,
     understood,
 )
-from mtdesign.design.records.reopening import reopen, with_blocking
+from mtdesign.design.records.reopening import assemble, reopen
 from mtdesign.design.reports import balance_table, design_summary, plot_balance
 from mtdesign.errors import FormulaError
 from mtdesign.models.base import Model
@@ -58,10 +58,10 @@ class Design:
         The matching behind the blocks, if any. Matched clusters are labelled by id.
     """
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Contents, frame: pd.DataFrame | None = None) -> None:
         self._contents = contents
-        # The user may edit this copy; the record and the model rest on the original.
-        self.frame = contents.assignment.frame.copy()
+        # The user may edit this frame; the record and the model rest on the original.
+        self.frame = contents.assignment.frame.copy() if frame is None else frame
         self.blocking = contents.assignment.blocking
 
     @property
@@ -116,11 +116,12 @@ class Design:
         frame, record = as_frame(frame, "frame"), read_record(record)
         frame = _without_blank_rows(frame, record)
         with understood("The record"):
-            design = cls(reopen(frame, record, trust))
+            contents = reopen(frame, record, trust)
+            own_frame = contents.assignment.frame.copy()
         for name, column in frame.items():
-            if name not in design.frame.columns:
-                design.frame[name] = column.array.copy()
-        return design
+            if name not in own_frame.columns:
+                own_frame[name] = column.array.copy()
+        return cls(contents, own_frame)
 
     def verify(
         self,
@@ -205,15 +206,15 @@ class Design:
             frame, plan, blocks, progress, batches.totals_to_even(earlier, plan.batch)
         )
         record = self._contents.record
-        matchings = [d["matching"] for d in (*draws_of(record), make_record(added))]
-        whole = with_blocking(batches.joined(earlier, added), matchings)
+        matchings = [*matchings_of(record), describe_matching(added.blocking)]
+        assigned, probabilities = batches.joined(earlier, added)
+        whole = assemble(assigned, probabilities, matchings, earlier.is_trusted)
         batches.warn_of_new_strata(earlier, frame, plan)
         batches.warn_of_moving_strata(whole)
         warn_of_flaws(whole)
         record = extended_record(record, added, whole)
-        design = type(self)(Contents(whole, record, notes=self._contents.notes))
-        design.frame = beside(design.frame, own_columns)
-        return design
+        contents = Contents(whole, record, notes=self._contents.notes)
+        return type(self)(contents, beside(whole.frame.copy(), own_columns))
 
     def balance(self, on: Columns | None = None) -> pd.DataFrame:
         """Compare the arms at baseline, over the units, or clusters, in blocks.
@@ -278,18 +279,16 @@ class Design:
     def summary(self) -> TextSummary:
         """Return a printable report of the design and its balance."""
         contents = self._contents
-        seeds = [
-            entry["seed"]
-            for entry in draws_of(
-                contents.given_record or {"seed": self._assignment.plan.seed}
-            )
-        ]
         balance, note = contents.known_balance()
         notes = [*contents.notes, note]
         if contents.refusal is not None:
             notes.append(f"The units' probabilities are unknown. {contents.refusal}")
         return design_summary(
-            contents.assignment, balance, seeds, notes, contents.refusal is None
+            contents.assignment,
+            balance,
+            contents.seeds,
+            notes,
+            contents.refusal is None,
         )
 
     def plot(self, ax: "Axes | None" = None, *, on: Columns | None = None) -> "Axes":
@@ -351,9 +350,7 @@ def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
     """
     _check_trust(trust)
     contents, frame = archive.load(_as_path(path), trust)
-    design = Design(contents)
-    design.frame = frame
-    return design
+    return Design(contents, frame)
 
 
 def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
@@ -472,8 +469,29 @@ def randomize(
     -------
     Design
     """
-    # The options are listed once, in `Plan`, which picks them out by name.
-    plan = read_plan(locals(), rng)
+    options = {
+        "arms": arms,
+        "factors": factors,
+        "replicates": replicates,
+        "match_on": match_on,
+        "blocks": blocks,
+        "within": within,
+        "shares": shares,
+        "totals": totals,
+        "method": method,
+        "cluster": cluster,
+        "cluster_size": cluster_size,
+        "match_on_size": match_on_size,
+        "leftovers": leftovers,
+        "metric": metric,
+        "weights": weights,
+        "missing": missing,
+        "caliper": caliper,
+        "apart": apart,
+        "categories": categories,
+        "id": id,
+    }
+    plan = read_plan(options, rng, trusted=True)
     blocking = blocks if isinstance(blocks, Blocking) else None
     assignment = draw(as_frame(data), plan, blocking, progress)
     warn_of_flaws(assignment)

@@ -45,6 +45,11 @@ class Allocation:
             return self.levels["arm"]
         return list(product(*self.levels.values()))
 
+    @property
+    def is_unequal(self) -> bool:
+        """Whether a block holds more units of some arms than of others."""
+        return bool(np.ptp(self.counts))
+
     def by_arm(self, given: Any, option: str, default: Any = None) -> list[Any]:
         """Put a mapping's values in the order of the arms, or repeat a single value."""
         labels = self.labels
@@ -216,9 +221,9 @@ class Plan:
     allocation: Allocation
     has_counts: bool
     seed: int
+    trusted: bool
     batch: int = 0
     versions: dict[str, str] = field(default_factory=installed_versions)
-    trusted: bool = True
     replicates: int = 1
     match_on: Columns | None = None
     blocks: dict[str, Any] | str | None = None
@@ -266,10 +271,32 @@ class Plan:
         return "unit" if self.cluster is None else "cluster"
 
     @property
-    def formulas(self) -> list[Any]:
+    def n_arms(self) -> int:
+        return len(self.allocation.counts)
+
+    @property
+    def blocking_options(self) -> dict[str, Any]:
+        """The description of the `Blocking` given as `blocks`; empty without one."""
+        return self.blocks if isinstance(self.blocks, dict) else {}
+
+    @property
+    def formulas(self) -> list[Columns]:
         """The options that hold terms, those of a described `Blocking` among them."""
-        made = self.blocks if isinstance(self.blocks, dict) else {}
-        return formulas_in(vars(self)) + formulas_in(made)
+        return formulas_in(vars(self)) + formulas_in(self.blocking_options)
+
+    @property
+    def strata_options(self) -> list[tuple[Any, Any]]:
+        """Each `within`, with the option that may have an entry for each stratum."""
+        made = self.blocking_options
+        return [
+            (self.within, self.shares),
+            (made.get("within"), made.get("treated_fraction")),
+        ]
+
+    @property
+    def strata_with_shares(self) -> list[Columns]:
+        """Each `within` on whose strata the units' probabilities may depend."""
+        return [within for within, shares in self.strata_options if shares]
 
     def mentions(self, column: Any) -> bool:
         """Whether an option may read the column. It errs on the side of yes."""
@@ -297,8 +324,13 @@ _FIELDS = [entry.name for entry in fields(Plan)]
 OPTIONS = tuple(_FIELDS[_FIELDS.index("replicates") :])
 
 
-def read_plan(given: Mapping[str, Any], rng: Seed, **facts: Any) -> Plan:
-    """Read the keywords of `randomize`, typed by the user or taken from a record."""
+def read_plan(
+    given: Mapping[str, Any], rng: Seed, *, trusted: bool, **facts: Any
+) -> Plan:
+    """Read the keywords of `randomize`, typed by the user or taken from a record.
+
+    A record also states the `facts` of its draw: the plan's `batch` and `versions`.
+    """
     options = {name: snapshot(decode(given[name])) for name in OPTIONS if name in given}
     if isinstance(given.get("blocks"), Blocking):
         options["blocks"] = describe(given["blocks"])
@@ -310,7 +342,12 @@ def read_plan(given: Mapping[str, Any], rng: Seed, **facts: Any) -> Plan:
     arms, factors = decode(given.get("arms")), decode(given.get("factors"))
     allocation = read_allocation(arms, factors, options.get("replicates", 1))
     return Plan(
-        allocation, isinstance(arms, Mapping), read_seed(rng), **facts, **options
+        allocation,
+        isinstance(arms, Mapping),
+        read_seed(rng),
+        trusted,
+        **facts,
+        **options,
     )
 
 

@@ -178,7 +178,7 @@ def _by_covariates(
     """Draw the kinds that use covariates in ways that `randomize` does not."""
     cluster, rng = options["cluster"], options["rng"]
     units = Labels(np.arange(len(frame)), frame.index)
-    features = matching_features(frame, on, "raise")
+    features = matching_features(frame, on, "raise", trusted=True)
     if cluster is not None:
         units = read_ids(frame, cluster, unique=False)
         features = features.by_group(units.codes, len(units))
@@ -216,9 +216,8 @@ def _randomize(frame: pd.DataFrame, **options: Any) -> Assignment:
     """Draw as `randomize` does, without the cautions that each analysis repeats."""
     blocks = options.get("blocks")
     blocking = blocks if isinstance(blocks, Blocking) else None
-    return draw(
-        frame, read_plan(options, options["rng"]), blocking, options["progress"]
-    )
+    plan = read_plan(options, options["rng"], trusted=True)
+    return draw(frame, plan, blocking, options["progress"])
 
 
 def _with_coins(

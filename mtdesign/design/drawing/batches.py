@@ -24,7 +24,14 @@ from mtdesign.data.tables.values import (
     is_text,
     parse_number,
 )
-from mtdesign.design.assignment import Assignment, added_columns, is_edited, with_gaps
+from mtdesign.design.assignment import (
+    AssignedUnits,
+    Assignment,
+    Probabilities,
+    added_columns,
+    is_edited,
+    with_gaps,
+)
 from mtdesign.design.column_types import (
     AMBIGUOUS,
     READ_AS_MISSING,
@@ -389,7 +396,7 @@ def batch_plan(earlier: Assignment, totals: Any, blocks: Any, rng: Seed) -> Plan
         )
     return replace(
         plan,
-        has_counts=bool(np.ptp(plan.allocation.counts)),
+        has_counts=plan.allocation.is_unequal,
         seed=read_seed(rng),
         batch=int(earlier.batch.max()) + 1,
         versions=installed_versions(),
@@ -523,18 +530,22 @@ def warn_of_moving_strata(whole: Assignment) -> None:
     )
 
 
-def joined(earlier: Assignment, added: Assignment) -> Assignment:
+def joined(
+    earlier: Assignment, added: Assignment
+) -> tuple[AssignedUnits, Probabilities]:
     """Put a batch after the earlier ones, continuing their block numbers."""
     block = np.where(added.block < 0, -1, added.block + len(earlier.counts))
-    return replace(
-        earlier,
+    assigned = AssignedUnits(
         baseline=_stacked(earlier.baseline, added.baseline),
+        plan=earlier.plan,
         unit=np.append(earlier.unit, added.unit + len(earlier.arm)),
         block=np.append(earlier.block, block),
         arm=np.append(earlier.arm, added.arm),
-        ratios=np.vstack([earlier.ratios, added.ratios]),
-        ratio_of=np.append(earlier.ratio_of, added.ratio_of + len(earlier.ratios)),
         batch=np.append(earlier.batch, added.batch + added.plan.batch),
+    )
+    return assigned, Probabilities(
+        np.vstack([earlier.ratios, added.ratios]),
+        np.append(earlier.ratio_of, added.ratio_of + len(earlier.ratios)),
     )
 
 

@@ -34,7 +34,12 @@ from mtdesign.data.reading.row_labels import one_per_cluster
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.tables.values import as_numbers
-from mtdesign.design.assignment import Assignment, id_order, without_gaps
+from mtdesign.design.assignment import (
+    Assignment,
+    counts_by_block,
+    id_order,
+    without_gaps,
+)
 from mtdesign.design.column_types import category_orders, with_categories
 from mtdesign.design.draw_options import (
     Plan,
@@ -118,7 +123,7 @@ class BaselineUnits:
         """Return the arms' ratio in each stratum, as (strata, arms)."""
         plan, strata = self.plan, self.strata.levels
         if not plan.trusted:
-            check_table_size(len(strata), len(plan.allocation.counts), len(self.frame))
+            check_table_size(len(strata), plan.n_arms, len(self.frame))
         if plan.totals is None:
             return stratum_counts(
                 plan.allocation, self._shares, strata, plan.replicates
@@ -258,7 +263,7 @@ def draw(
     frame = with_categories(frame, plan.categories)
     plan = replace(plan, categories=category_orders(frame, plan))
     baseline_units = BaselineUnits(frame, plan)
-    n_units, n_arms = len(baseline_units.units), len(plan.allocation.counts)
+    n_units, n_arms = len(baseline_units.units), plan.n_arms
     if n_units < n_arms and not plan.batch:
         raise DesignError(f"Too few units: {n_units} cannot fill {n_arms} arms.")
     baseline_units.sizes()
@@ -278,25 +283,26 @@ def draw(
     arm, block = _draw_arms(plan, layout, rng)
     if earlier is not None and not np.ptp(layout.ratios, axis=1).any():
         arm = _evened(arm, earlier, rng)
-    drawn = Assignment(
-        frame.copy(),
-        plan,
-        layout.blocking,
-        baseline_units.unit_of_row,
-        without_gaps(block) if plan.keeps_block_column else block,
-        arm,
-        layout.ratios,
-        layout.group,
-        np.zeros(n_units, dtype=np.intp),
+    blocking = layout.blocking
+    if plan.keeps_block_column:
+        block = without_gaps(block)
+    if plan.totals is not None and layout.points is not None and blocking is not None:
+        has_singleton = counts_by_block(block, arm, n_arms).min(axis=1) == 1
+        block = with_adjacent_singletons(
+            block, has_singleton, layout.points, layout.group, progress
+        )
+        blocking = replace(blocking, labels=block_labels(block, blocking.labels.index))
+    return Assignment(
+        baseline=frame.copy(),
+        plan=plan,
+        unit=baseline_units.unit_of_row,
+        block=block,
+        arm=arm,
+        batch=np.zeros(n_units, dtype=np.intp),
+        ratios=layout.ratios,
+        ratio_of=layout.group,
+        blocking=blocking,
     )
-    if plan.totals is None or layout.points is None or layout.blocking is None:
-        return drawn
-    has_singleton = drawn.counts.min(axis=1) == 1
-    block = with_adjacent_singletons(
-        block, has_singleton, layout.points, layout.group, progress
-    )
-    labels = block_labels(block, layout.blocking.labels.index)
-    return replace(drawn, block=block, blocking=replace(layout.blocking, labels=labels))
 
 
 def _check_columns(frame: pd.DataFrame, plan: Plan) -> None:

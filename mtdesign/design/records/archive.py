@@ -23,27 +23,35 @@ import pandas as pd
 from mtdesign._messages import collect_warnings, first_few, show, warn
 from mtdesign.blocking.allow_list import named_columns
 from mtdesign.blocking.shares import check_block_size
-from mtdesign.design.assignment import Assignment, added_columns, beside, is_edited
+from mtdesign.design.assignment import (
+    AssignedUnits,
+    Assignment,
+    Probabilities,
+    added_columns,
+    beside,
+    id_order,
+    is_edited,
+)
 from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan
 from mtdesign.design.records import audit
-from mtdesign.design.records.audit import strata_options
 from mtdesign.design.records.record import (
     RECORD_FORMAT,
     check_format,
     draws_of,
     fits,
     from_runs,
+    matchings_of,
     plans_of,
     read_record,
     runs,
     understood,
 )
 from mtdesign.design.records.reopening import (
-    read_assignment,
+    assemble,
+    derive_probabilities,
+    read_blocks_and_arms,
     reads_composition,
-    with_blocking,
-    with_ratios,
 )
 from mtdesign.design.records.typed_csv import read_frame, write_frame
 from mtdesign.errors import DataError, DesignWarning, MtdesignError
@@ -252,10 +260,10 @@ def save(
     restored = read_frame(text, json.loads(json.dumps(described)))
     _warn_if_inexact(frame, restored)
     n_columns = assignment.baseline.shape[1]
-    # What a load will find, so that it can tell a later edit from what is so already.
-    found = audit.compare_baseline(
-        replace(assignment, baseline=restored.iloc[:, :n_columns]), contents.record
-    )
+    # The file notes how it differs from the record, so a load can tell a later edit.
+    plan, rows = assignment.plan, restored.iloc[:, :n_columns]
+    record = contents.record
+    found = audit.compare_baseline(rows.iloc[id_order(rows, plan.id)], plan, record)
     balance = None
     if (table := contents.known_balance()[0]) is not None:
         balance_text, balance_types = write_frame(table)
@@ -270,10 +278,10 @@ def save(
         "is_exact": found.is_exact,
     }
     with understood("The record"):
-        record = json.dumps(contents.record, indent=2, allow_nan=False)
+        record_text = json.dumps(record, indent=2, allow_nan=False)
     members = {
         _FRAME: text,
-        _RECORD: record.encode(),
+        _RECORD: record_text.encode(),
         _DETAILS: json.dumps(details, allow_nan=False).encode(),
     }
     write_members(path, members, overwrite)
@@ -295,19 +303,17 @@ def load(path: Path, trusted: bool) -> tuple[Contents, pd.DataFrame]:
         frame = read_frame(members[_FRAME], details["frame"])
         plans = plans_of(record, trusted)
         baseline = frame.iloc[:, :n_columns].copy()
-        assignment = read_assignment(frame, baseline, record, plans)
-        _check_new_columns(assignment, frame)
-        found = audit.audit_file(assignment, record, notes, details.get("is_exact"))
-        assignment = _with_saved_ratios(assignment, details)
+        assigned = read_blocks_and_arms(frame, baseline, record, plans)
+        _check_new_columns(assigned, frame)
+        found = audit.audit_file(assigned, record, notes, details.get("is_exact"))
+        saved = _saved_probabilities(assigned, details)
         cautions = audit.file_cautions(found)
-        cautions += _check_ratios(assignment, plans, record, bool(cautions))
-        assignment = with_blocking(
-            assignment, [draw["matching"] for draw in draws_of(record)]
-        )
+        cautions += _check_probabilities(assigned, saved, plans, record, bool(cautions))
+        assignment = assemble(assigned, saved, matchings_of(record), trusted)
         balance = details["balance"]
         if balance is not None:
             balance = read_frame(balance["csv"].encode(), balance).astype(float)
-            if balance.shape[1] != len(assignment.plan.allocation.counts) + 2:
+            if balance.shape[1] != assigned.plan.n_arms + 2:
                 raise ValueError("its balance table has other arms")
     for caution in cautions:
         warn(caution, DesignWarning)
@@ -315,58 +321,63 @@ def load(path: Path, trusted: bool) -> tuple[Contents, pd.DataFrame]:
     return Contents(assignment, record, balance, notes), frame
 
 
-def _check_new_columns(assignment: Assignment, frame: pd.DataFrame) -> None:
+def _check_new_columns(assigned: AssignedUnits, frame: pd.DataFrame) -> None:
     """Refuse a baseline that takes in the assignment, or the columns added after it."""
-    start, names = assignment.baseline.shape[1], assignment.plan.new_columns
+    start, names = assigned.baseline.shape[1], assigned.plan.new_columns
     if set(frame.columns[start : start + len(names)]) != set(names):
         raise ValueError(f"{first_few(names)} does not follow its baseline")
 
 
-def _with_saved_ratios(assignment: Assignment, details: dict[str, Any]) -> Assignment:
-    listed, n_arms = details["ratios"], len(assignment.plan.allocation.counts)
+def _saved_probabilities(
+    assigned: AssignedUnits, details: dict[str, Any]
+) -> Probabilities:
+    """Read the units' probabilities from the file's details, and check their form."""
+    listed, n_arms = details["ratios"], assigned.plan.n_arms
     # A row of zeros stands for probabilities that a record did not keep.
     if not fits(listed, [[int]]) or not all(
         len(row) == n_arms and (min(row) > 0 or not any(row)) for row in listed
     ):
         raise ValueError("its probabilities have the wrong form")
     check_block_size(max(map(sum, listed)), "A probability in the file")
-    by_row = from_runs(details["ratio_runs"], len(assignment.unit), len(listed))
-    ratio_of = np.zeros_like(assignment.arm)
-    ratio_of[assignment.unit] = by_row
+    by_row = from_runs(details["ratio_runs"], len(assigned.unit), len(listed))
+    ratio_of = np.zeros_like(assigned.arm)
+    ratio_of[assigned.unit] = by_row
     ratios = np.array(listed, dtype=np.intp)
-    inside = assignment.block >= 0
-    shared = assignment.by_block(ratio_of)[assignment.block[inside]]
-    if (ratio_of[assignment.unit] != by_row).any() or (
-        shared != ratio_of[inside]
-    ).any():
+    inside = assigned.block >= 0
+    shared = assigned.by_block(ratio_of)[assigned.block[inside]]
+    if (ratio_of[assigned.unit] != by_row).any() or (shared != ratio_of[inside]).any():
         raise ValueError("its probabilities differ within a block or a cluster")
-    return replace(assignment, ratios=ratios, ratio_of=ratio_of)
+    return Probabilities(ratios, ratio_of)
 
 
-def _check_ratios(
-    assignment: Assignment, plans: list[Plan], record: dict[str, Any], is_excused: bool
+def _check_probabilities(
+    assigned: AssignedUnits,
+    saved: Probabilities,
+    plans: list[Plan],
+    record: dict[str, Any],
+    is_excused: bool,
 ) -> list[str]:
     """Check each unit's probabilities against the record. Returns any caution.
 
     A file `is_excused` if it has already been found to differ from its record.
     """
     problem = "its probabilities differ from the record"
-    has_recorded = audit.has_recorded_probabilities(assignment, record)
+    has_recorded = audit.has_recorded_probabilities(saved, record)
     try:
         # Even with trust, the caller's variables may not be those of the draw.
-        sealed = [replace(plan, trusted=False) for plan in plans]
+        untrusted = [replace(plan, trusted=False) for plan in plans]
         with collect_warnings():
-            derived = with_ratios(assignment, sealed, record)
+            derived = derive_probabilities(assigned, untrusted, record)
     except MtdesignError:
         derived = None
-    is_same = derived is not None and audit.has_same_probabilities(assignment, derived)
+    is_same = derived is not None and audit.has_same_probabilities(saved, derived)
     is_guess = any(map(reads_composition, plans, draws_of(record)))
     if has_recorded is False and not (is_excused or (is_guess and is_same)):
         raise ValueError(problem)
     if derived is None or is_same or (is_guess and has_recorded):
         return []
-    strata = [on for plan in plans for on, shares in strata_options(plan) if shares]
-    if not any(None in named_columns(assignment.baseline, on)[0] for on in strata):
+    strata = [on for plan in plans for on in plan.strata_with_shares]
+    if not any(None in named_columns(assigned.baseline, on)[0] for on in strata):
         raise ValueError(problem)
     # An expression may have been evaluated otherwise by the program of the draw.
     return [

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few
-from mtdesign._typing import Ints
+from mtdesign._typing import Floats
 from mtdesign.blocking.allow_list import named_columns
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.values import (
@@ -20,7 +20,7 @@ from mtdesign.data.tables.values import (
     is_text,
     parse_number,
 )
-from mtdesign.design.assignment import Assignment
+from mtdesign.design.assignment import AssignedUnits, Probabilities
 from mtdesign.design.column_types import (
     READ_AS_MISSING,
     as_code,
@@ -36,9 +36,10 @@ from mtdesign.design.column_types import (
 from mtdesign.design.draw_options import Plan, installed_versions
 from mtdesign.design.records import record as digests
 from mtdesign.design.records.record import (
+    describe_probabilities,
     details_of,
+    draws_of,
     is_exact_in_id_order,
-    probabilities,
     recorded_columns,
     text_details,
 )
@@ -145,18 +146,9 @@ def _filled(column: pd.Series, label: str) -> pd.Series:
     return relabelled(column, codes % (len(labels) + 1), [*labels, label], None)
 
 
-def strata_options(plan: Plan) -> list[tuple[Any, Any]]:
-    """List each `within`, with the option that has an entry for each of its strata."""
-    made = plan.blocks if isinstance(plan.blocks, dict) else {}
-    return [
-        (plan.within, plan.shares),
-        (made.get("within"), made.get("treated_fraction")),
-    ]
-
-
 def _labels_in_options(frame: pd.DataFrame, plan: Plan) -> dict[Any, list[Any]]:
     found = {name: list(levels) for name, levels in (plan.categories or {}).items()}
-    for within, by_stratum in strata_options(plan):
+    for within, by_stratum in plan.strata_options:
         names = named_columns(frame, within)[0]
         for key in by_stratum if isinstance(by_stratum, Mapping) else ():
             parts = key if isinstance(key, tuple) and len(names) > 1 else (key,)
@@ -171,7 +163,7 @@ def _with_lost_stratum(
     """Find by the exact hash which label a stratum had, since none can be missing."""
     if len(frame) != described["rows"]:
         return frame
-    for within, _ in strata_options(plan):
+    for within, _ in plan.strata_options:
         for name in named_columns(frame, within)[0]:
             column = frame.get(name)
             if not isinstance(column, pd.Series) or not is_missing(column).any():
@@ -241,10 +233,11 @@ class Findings(NamedTuple):
         return [_UNCONFIRMED] if self.differing is None else self.cautions()
 
 
-def compare_baseline(assignment: Assignment, record: Mapping[str, Any]) -> Findings:
-    """Compare a baseline with its record. Other ids or clusters are refused."""
-    plan, described = assignment.plan, record["input"]
-    rows = assignment.baseline.iloc[assignment.id_order]
+def compare_baseline(
+    rows: pd.DataFrame, plan: Plan, record: Mapping[str, Any]
+) -> Findings:
+    """Compare a baseline in id order with its record. Refuse other ids or clusters."""
+    described = record["input"]
     places = digests.recorded_columns(rows, described)
     names = described["columns"]
     lacking = [name for number, name in enumerate(names) if number not in places]
@@ -284,7 +277,7 @@ def _reads_as(column: pd.Series, dtype: str) -> bool:
 
 
 def audit_file(
-    assignment: Assignment,
+    assigned: AssignedUnits,
     record: Mapping[str, Any],
     saved_notes: list[str],
     was_exact: bool,
@@ -294,9 +287,9 @@ def audit_file(
     A design from `from_record` may differ from its record, and may be saved. Its file
     says so in its notes, and opens with the same caution.
     """
-    described, baseline = record["input"], assignment.baseline
-    _check_columns(assignment, described)
-    found = compare_baseline(assignment, record)
+    described, baseline = record["input"], assigned.baseline
+    _check_columns(assigned, described)
+    found = compare_baseline(assigned.sorted_baseline, assigned.plan, record)
     if found.differing is None:
         if _UNCONFIRMED in saved_notes or not _prints_alike(record):
             return found
@@ -333,9 +326,9 @@ def file_notes(found: Findings) -> list[str]:
     return [] if found.is_exact else [_ROUNDED]
 
 
-def _check_columns(assignment: Assignment, described: Mapping[str, Any]) -> None:
+def _check_columns(assigned: AssignedUnits, described: Mapping[str, Any]) -> None:
     """Refuse columns that pose as the baseline's, and categories in another order."""
-    plan, baseline = assignment.plan, assignment.baseline
+    plan, baseline = assigned.plan, assigned.baseline
     recorded = set(digests.recorded_columns(baseline, described).values())
     # These may have been the index at the draw, and so not among the columns.
     keys = (plan.id, plan.cluster, plan.cluster_size)
@@ -355,10 +348,7 @@ def _check_columns(assignment: Assignment, described: Mapping[str, Any]) -> None
 
 def _prints_alike(record: Mapping[str, Any]) -> bool:
     """Whether this installation writes the CSV text that the hashing one did."""
-    then, now = (
-        (record.get("batches") or [record])[-1]["versions"],
-        installed_versions(),
-    )
+    then, now = draws_of(record)[-1]["versions"], installed_versions()
     return all(then.get(name) == now[name] for name in ("numpy", "pandas")) and not any(
         "pyarrow" in dtype for dtype in record["input"].get("dtypes", ())
     )
@@ -382,27 +372,30 @@ def _has_no_exact_form(column: pd.Series, dtype: str) -> bool:
 
 
 def has_recorded_probabilities(
-    assignment: Assignment, record: Mapping[str, Any]
+    probabilities: Probabilities, record: Mapping[str, Any]
 ) -> bool | None:
     """Whether as many units have each set of probabilities as the record says."""
-    stated, own = record.get("probabilities"), probabilities(assignment)
+    stated, own = record.get("probabilities"), describe_probabilities(probabilities)
     if stated is None:
         return None
     if own is None or [e["units"] for e in own] != [e["units"] for e in stated]:
         return False
     ours, theirs = (np.array([e["by_arm"] for e in side]) for side in (own, stated))
-    return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, 0, 1e-12))
+    return _are_close(ours, theirs)
 
 
 def has_same_probabilities(
-    one: Assignment, other: Assignment, units: Ints | None = None
+    one: Probabilities, other: Probabilities, skip_unknown: bool = False
 ) -> bool:
-    """Compare two assignments row by row, or `other` with these `units` of `one`."""
-    own = one.ratio_of[one.unit if units is None else units]
-    pairs = np.unique(np.column_stack([own, other.ratio_of[other.unit]]), axis=0)
+    """Compare probabilities unit by unit, or only for the units that `one` knows."""
+    pairs = np.unique(np.column_stack([one.ratio_of, other.ratio_of]), axis=0)
     ours, theirs = one.ratios[pairs[:, 0]], other.ratios[pairs[:, 1]]
-    if units is not None:
-        # A draw repeated with its blocks knows what the record did not keep.
+    if skip_unknown:
         ours, theirs = ours[ours.any(axis=1)], theirs[ours.any(axis=1)]
-    ours, theirs = (r / np.maximum(r.sum(axis=1), 1)[:, None] for r in (ours, theirs))
+    return _are_close(
+        *(r / np.maximum(r.sum(axis=1), 1)[:, None] for r in (ours, theirs))
+    )
+
+
+def _are_close(ours: Floats, theirs: Floats) -> bool:
     return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, 0, 1e-12))

@@ -16,9 +16,15 @@ import pandas as pd
 from mtdesign._messages import show
 from mtdesign._typing import Floats, Ints
 from mtdesign.blocking.baseline import csv_digest
+from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.data.tables.frames import get_column
 from mtdesign.data.tables.values import distinct_values, is_numeric, parse_number
-from mtdesign.design.assignment import Assignment, id_order
+from mtdesign.design.assignment import (
+    AssignedUnits,
+    Assignment,
+    Probabilities,
+    id_order,
+)
 from mtdesign.design.column_types import (
     READ_AS_MISSING,
     exact_number,
@@ -35,7 +41,7 @@ from mtdesign.errors import DataError, MtdesignError
 WIDEST_CODE = 40
 
 
-def assignment_digest(assignment: Assignment, batch: int | None = None) -> str:
+def assignment_digest(assignment: AssignedUnits, batch: int | None = None) -> str:
     """Hash the columns that the draw added, sorted by id, for all rows or one batch."""
     rows = assignment.id_order
     if batch is not None:
@@ -314,23 +320,18 @@ _BLOCKS = {
 
 def make_record(assignment: Assignment) -> dict[str, Any]:
     """Describe a design's rows and assignment, and its first draw."""
-    plan, blocking = assignment.plan, assignment.blocking
-    matching = None
-    if blocking is not None:
-        matching = {
-            k: getattr(blocking, k) for k in _MATCHING_KEYS if hasattr(blocking, k)
-        }
+    plan = assignment.plan
     return {
         "format_version": RECORD_FORMAT,
         "seed": plan.seed,
         "options": plan.options(),
         "versions": dict(plan.versions),
-        "input": describe_input(assignment.baseline.iloc[assignment.id_order], plan.id),
-        "matching": encode(matching),
+        "input": describe_input(assignment.sorted_baseline, plan.id),
+        "matching": describe_matching(assignment.blocking),
         "assignment_sha256": assignment_digest(assignment),
         # As lists, which keep their order even if the JSON's keys get sorted.
         "levels": encode(list(map(list, plan.allocation.levels.items()))),
-        "probabilities": probabilities(assignment),
+        "probabilities": describe_probabilities(assignment.probabilities),
     }
 
 
@@ -351,16 +352,25 @@ def extended_record(
     }
 
 
-def probabilities(assignment: Assignment) -> list[dict[str, Any]] | None:
+def describe_matching(blocking: Blocking | None) -> dict[str, Any] | None:
+    """Say, for JSON, how the blocks were matched and how well."""
+    if blocking is None:
+        return None
+    return encode(
+        {k: getattr(blocking, k) for k in _MATCHING_KEYS if hasattr(blocking, k)}
+    )
+
+
+def describe_probabilities(probabilities: Probabilities) -> list[dict[str, Any]] | None:
     """List each set of arm probabilities with its units; None if any are unknown."""
-    ratios = assignment.ratios[np.unique(assignment.ratio_of)]
+    ratios = probabilities.ratios[np.unique(probabilities.ratio_of)]
     if not ratios.all():
         return None
     shares, kind = np.unique(
         ratios / ratios.sum(axis=1, keepdims=True), axis=0, return_inverse=True
     )
     sizes = np.bincount(
-        kind.ravel(), np.unique(assignment.ratio_of, return_counts=True)[1]
+        kind.ravel(), np.unique(probabilities.ratio_of, return_counts=True)[1]
     )
     return [
         {"units": int(n), "by_arm": row}
@@ -390,6 +400,11 @@ def draws_of(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return record.get("batches") or [record]
 
 
+def matchings_of(record: Mapping[str, Any]) -> list[dict[str, Any] | None]:
+    """Return each batch's entry from `describe_matching`."""
+    return [draw["matching"] for draw in draws_of(record)]
+
+
 def plans_of(record: Mapping[str, Any], trusted: bool) -> list[Plan]:
     """Return each batch's plan, whose formulas may run only if they are `trusted`."""
     plans = []
@@ -407,12 +422,12 @@ def plans_of(record: Mapping[str, Any], trusted: bool) -> list[Plan]:
         _check_shape(options, _OPTIONS, "option")
         if isinstance(options.get("blocks"), dict):
             _check_shape(options["blocks"], _BLOCKS, "blocks' option")
-        facts = {"batch": batch, "versions": dict(draw["versions"]), "trusted": trusted}
-        plan = read_plan(options, int(draw["seed"]), **facts)
+        versions, seed = dict(draw["versions"]), int(draw["seed"])
+        plan = read_plan(options, seed, trusted=trusted, batch=batch, versions=versions)
         _check_labels(plan)
         if len(plan.formulas) > _MOST_FORMULAS:
             raise ValueError("it has too many calipers")
-        plans.append(replace(plan, has_counts=bool(np.ptp(plan.allocation.counts))))
+        plans.append(replace(plan, has_counts=plan.allocation.is_unequal))
     return plans
 
 
@@ -420,7 +435,7 @@ def _check_labels(plan: Plan) -> None:
     """Refuse long labels that every row of a frame or a table would make room for."""
     levels = plan.allocation.levels
     widest = sum(max(len(f"{n}{label}") for label in levels[n]) for n in levels)
-    if widest * len(plan.allocation.counts) > _MOST_LABEL_TEXT:
+    if widest * plan.n_arms > _MOST_LABEL_TEXT:
         raise ValueError("its arms' labels are too long")
     groups = [*levels.values(), *(plan.categories or {}).values()]
     for label in (label for labels in groups for label in labels):

@@ -20,17 +20,23 @@ from mtdesign.blocking.pilot import read_fractions
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.tables.values import as_numbers, is_numeric
-from mtdesign.design.assignment import Assignment, without_gaps
+from mtdesign.design.assignment import (
+    AssignedUnits,
+    Assignment,
+    Probabilities,
+    without_gaps,
+)
 from mtdesign.design.column_types import level_codes, plain_text, with_categories
 from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan, check_table_size
 from mtdesign.design.drawing.draw import BaselineUnits, draw
 from mtdesign.design.records import audit
-from mtdesign.design.records.audit import EDITED, as_stored, lost_labels, strata_options
+from mtdesign.design.records.audit import EDITED, as_stored, lost_labels
 from mtdesign.design.records.record import (
     assignment_digest,
     draws_of,
     from_runs,
+    matchings_of,
     plans_of,
     recorded_columns,
 )
@@ -67,16 +73,17 @@ def reopen(frame: pd.DataFrame, record: dict[str, Any], trusted: bool) -> Conten
     baseline = frame.loc[:, is_baseline].copy()
     baseline = as_stored(baseline, described, replace(plan, categories=categories))
     baseline = with_categories(baseline, categories)
-    assignment = read_assignment(frame, baseline, record, plans)
-    notes = _check_baseline(assignment, record)
+    assigned = read_blocks_and_arms(frame, baseline, record, plans)
+    notes = _check_baseline(assigned, record)
     refusal = None
     try:
-        assignment = with_ratios(assignment, plans, record)
+        probabilities = derive_probabilities(assigned, plans, record)
     except UntrustedFormulaError as error:
+        probabilities = Probabilities.unknown(len(assigned.arm), plan.n_arms)
         refusal = str(error)
     else:
-        _check_ratios(assignment, plans, record, notes)
-    assignment = with_blocking(assignment, [d["matching"] for d in draws_of(record)])
+        _check_probabilities(probabilities, plans, record, notes)
+    assignment = assemble(assigned, probabilities, matchings_of(record), trusted)
     return Contents(assignment, record, notes=notes, refusal=refusal)
 
 
@@ -90,13 +97,13 @@ def _shared_categories(plans: list[Plan], frame: pd.DataFrame) -> dict[Any, list
     }
 
 
-def read_assignment(
+def read_blocks_and_arms(
     frame: pd.DataFrame,
     baseline: pd.DataFrame,
     record: dict[str, Any],
     plans: list[Plan],
-) -> Assignment:
-    """Read blocks and arms, refusing any but the record's. The ratios stay unknown."""
+) -> AssignedUnits:
+    """Read the frame's blocks and arms, and refuse any that are not the record's."""
     plan = plans[0]
     baseline_units = BaselineUnits(baseline, plan, stratified=False)
     rows = frame.iloc[baseline_units.order]
@@ -118,22 +125,19 @@ def read_assignment(
         arm = _arm_codes(rows, candidate, block)
         if plan.keeps_block_column:
             block = without_gaps(np.where(arm < 0, -1, block))
-        check_table_size(int(block.max()) + 1, len(plan.allocation.counts), len(rows))
+        check_table_size(int(block.max()) + 1, plan.n_arms, len(rows))
         if block.max() < 0 or ((block >= 0) & (arm < 0)).any():
             continue
-        assignment = Assignment(
-            baseline,
-            candidate,
-            None,
-            baseline_units.unit_of_row,
-            per_unit(block, "block"),
-            per_unit(arm, "arm"),
-            np.zeros((1, len(plan.allocation.counts)), dtype=np.intp),
-            np.zeros(len(baseline_units.units), dtype=np.intp),
-            per_unit(batch, "batch"),
+        assigned = AssignedUnits(
+            baseline=baseline,
+            plan=candidate,
+            unit=baseline_units.unit_of_row,
+            block=per_unit(block, "block"),
+            arm=per_unit(arm, "arm"),
+            batch=per_unit(batch, "batch"),
         )
-        if assignment_digest(assignment) == record["assignment_sha256"]:
-            return assignment
+        if assignment_digest(assigned) == record["assignment_sha256"]:
+            return assigned
     moved = (
         "" if plan.id is not None else ", or its rows were reordered and it has no id"
     )
@@ -217,16 +221,16 @@ def _warn_of_sorted_keys(record: Mapping[str, Any], plan: Plan) -> None:
         )
 
 
-def _check_baseline(assignment: Assignment, record: dict[str, Any]) -> list[str]:
+def _check_baseline(assigned: AssignedUnits, record: dict[str, Any]) -> list[str]:
     """Refuse other ids, clusters or blocks. Returns notes on the other columns."""
-    found = audit.compare_baseline(assignment, record)
-    if found.differing is None and assignment.plan.keeps_block_column:
+    found = audit.compare_baseline(assigned.sorted_baseline, assigned.plan, record)
+    if found.differing is None and assigned.plan.keeps_block_column:
         # Strata that may not be evaluated leave this to verify().
         with suppress(UntrustedFormulaError):
-            _check_own_blocks(assignment)
+            _check_own_blocks(assigned)
     for caution in found.cautions():
         warn(caution, DesignWarning)
-    for name, labels in lost_labels(assignment.baseline, record["input"]).items():
+    for name, labels in lost_labels(assigned.baseline, record["input"]).items():
         warn(
             f"In column {show(name)}, {first_few(labels)} was read as missing, and "
             "cannot be told from the other gaps. Read the file with "
@@ -235,12 +239,15 @@ def _check_baseline(assignment: Assignment, record: dict[str, Any]) -> list[str]
     return found.notes()
 
 
-def _check_ratios(
-    assignment: Assignment, plans: list[Plan], record: dict[str, Any], notes: list[str]
+def _check_probabilities(
+    probabilities: Probabilities,
+    plans: list[Plan],
+    record: dict[str, Any],
+    notes: list[str],
 ) -> None:
     """Refuse probabilities that the record contradicts, though the data agree."""
     is_derived = not any(map(reads_composition, plans, draws_of(record)))
-    has_same = audit.has_recorded_probabilities(assignment, record)
+    has_same = audit.has_recorded_probabilities(probabilities, record)
     if is_derived and not notes and has_same is False:
         raise DataError(
             "The record's options do not give its probabilities on this frame. Use an "
@@ -250,37 +257,35 @@ def _check_ratios(
         )
 
 
-def _check_own_blocks(assignment: Assignment) -> None:
+def _check_own_blocks(assigned: AssignedUnits) -> None:
     """Check a user's block labels by the draw, as format 1 hashed only the arms."""
     with collect_warnings():
-        again = draw(assignment.baseline, assignment.plan, progress=False)
-    if not np.array_equal(again.arm, assignment.arm):
+        again = draw(assigned.baseline, assigned.plan, progress=False)
+    if not np.array_equal(again.arm, assigned.arm):
         raise DataError(
             "The record's seed does not give these arms in these blocks, so the column "
             f"'block' was edited, or has lost the order of its categories. {EDITED}"
         )
 
 
-def with_ratios(
-    assignment: Assignment, plans: list[Plan], record: dict[str, Any]
-) -> Assignment:
+def derive_probabilities(
+    assigned: AssignedUnits, plans: list[Plan], record: dict[str, Any]
+) -> Probabilities:
     """Work out each unit's probabilities from its batch's options."""
     if not plans[0].trusted:
-        check_total_length(
-            [on for plan in plans for on, shares in strata_options(plan) if shares]
-        )
+        check_total_length([on for plan in plans for on in plan.strata_with_shares])
     tables: list[Ints] = []
-    ratio_of = np.zeros(len(assignment.arm), dtype=np.intp)
+    ratio_of = np.zeros(len(assigned.arm), dtype=np.intp)
     for plan, drawn in zip(plans, draws_of(record), strict=True):
-        inside = assignment.batch[assignment.unit] == plan.batch
-        rows = assignment.baseline[inside]
-        if len(plans) > 1 and any(by_stratum for _, by_stratum in strata_options(plan)):
+        inside = assigned.batch[assigned.unit] == plan.batch
+        rows = assigned.baseline[inside]
+        if len(plans) > 1 and plan.strata_with_shares:
             rows = with_categories(
                 as_stored(rows, drawn["input"], plan), plan.categories
             )
         baseline_units = BaselineUnits(rows, plan, stratified=bool(plan.shares))
-        made = plan.blocks if isinstance(plan.blocks, dict) else {}
-        units = assignment.unit[inside]
+        made = plan.blocking_options
+        units = assigned.unit[inside]
         if made.get("function") == "match_from_pilot":
             fraction = made["treated_fraction"]
             within = made["within"] if isinstance(fraction, Mapping) else None
@@ -291,7 +296,7 @@ def with_ratios(
                 )
             codes = codes[baseline_units.unit_of_row]
         elif reads_composition(plan, drawn):
-            ratios, codes = _ratios_by_composition(assignment, units)
+            ratios, codes = _ratios_by_composition(assigned, units)
         else:
             ratios, codes = (
                 baseline_units.ratios(),
@@ -299,12 +304,12 @@ def with_ratios(
             )
         ratio_of[units] = codes + sum(map(len, tables))
         tables.append(ratios)
-    return replace(assignment, ratios=np.vstack(tables), ratio_of=ratio_of)
+    return Probabilities(np.vstack(tables), ratio_of)
 
 
 def reads_composition(plan: Plan, drawn: Mapping[str, Any]) -> bool:
     """Whether a batch had treated fractions that only its blocks still show."""
-    made = plan.blocks if isinstance(plan.blocks, dict) else {}
+    made = plan.blocking_options
     is_described = made.get("function") == "match_from_pilot"
     return not is_described and _has_fractions(made, drawn["matching"])
 
@@ -317,40 +322,63 @@ def _has_fractions(made: Any, matching: Mapping[str, Any] | None) -> bool:
     )
 
 
-def _ratios_by_composition(assignment: Assignment, units: Ints) -> tuple[Ints, Ints]:
+def _ratios_by_composition(assigned: AssignedUnits, units: Ints) -> tuple[Ints, Ints]:
     """Read unrecorded fractions off the blocks. A leftover's may be unknown."""
-    block = assignment.block[units]
+    block = assigned.block[units]
     ratios, kind = np.unique(
-        assignment.counts[block[block >= 0]], axis=0, return_inverse=True
+        assigned.counts[block[block >= 0]], axis=0, return_inverse=True
     )
     codes = np.full(len(units), 0 if len(ratios) == 1 else len(ratios))
     codes[block >= 0] = kind.ravel()
     return np.vstack([ratios, np.zeros_like(ratios[0])]), codes
 
 
-def with_blocking(assignment: Assignment, matchings: list[Any]) -> Assignment:
-    """Rebuild the `Blocking` from the labels and each batch's recorded matching."""
-    plan, facts = assignment.plan, [decode(m) for m in matchings if m is not None]
-    if not facts:
-        return assignment
-    index, units, on = assignment.baseline.index, assignment.unit, plan.match_on
+def assemble(
+    assigned: AssignedUnits,
+    probabilities: Probabilities,
+    matchings: list[dict[str, Any] | None],
+    trusted: bool,
+) -> Assignment:
+    """Make an assignment from its parts, with each batch's recorded matching."""
+    facts = [decode(matching) for matching in matchings if matching is not None]
+    return Assignment(
+        baseline=assigned.baseline,
+        plan=assigned.plan,
+        unit=assigned.unit,
+        block=assigned.block,
+        arm=assigned.arm,
+        batch=assigned.batch,
+        ratios=probabilities.ratios,
+        ratio_of=probabilities.ratio_of,
+        blocking=_blocking(assigned, probabilities, facts, trusted) if facts else None,
+    )
+
+
+def _blocking(
+    assigned: AssignedUnits,
+    probabilities: Probabilities,
+    facts: list[dict[str, Any]],
+    trusted: bool,
+) -> Blocking:
+    """Rebuild the `Blocking` from the units' blocks and the facts of each matching."""
+    plan = assigned.plan
+    index, units, on = assigned.baseline.index, assigned.unit, plan.match_on
     if isinstance(plan.blocks, dict):
         on = plan.blocks.get("on")
     else:
-        baseline_units = BaselineUnits(assignment.baseline, plan, stratified=False)
+        baseline_units = BaselineUnits(assigned.baseline, plan, stratified=False)
         first = np.unique(baseline_units.units.codes, return_index=True)[1]
         index, units = baseline_units.units.levels, units[baseline_units.order][first]
     fraction = None
     if _has_fractions(plan.blocks, facts[0]):
-        ratios = assignment.ratios[assignment.ratio_of[units]]
-        share = ratios[:, -1] / np.where(ratios.any(axis=1), ratios.sum(axis=1), np.nan)
+        share = probabilities.select(units).treated_fractions()
         fraction = pd.Series(share, index, name="treated_fraction")
     total, bound, loss = (
         sum(fact.get(key, np.nan) for fact in facts)
         for key in ("total_distance", "lower_bound", "worst_case_loss")
     )
     parts = (
-        block_labels(assignment.block[units], index),
+        block_labels(assigned.block[units], index),
         total,
         bound,
         all(fact["is_optimal"] for fact in facts),
@@ -358,11 +386,6 @@ def with_blocking(assignment: Assignment, matchings: list[Any]) -> Assignment:
         on,
         fraction,
     )
-    earlier = assignment.blocking
-    is_trusted = plan.trusted and (earlier is None or earlier._is_trusted)
-    blocking = (
-        Blocking(*parts, _is_trusted=is_trusted)
-        if np.isnan(loss)
-        else MinimaxBlocking(*parts, worst_case_loss=loss, _is_trusted=is_trusted)
-    )
-    return replace(assignment, blocking=blocking)
+    if np.isnan(loss):
+        return Blocking(*parts, _is_trusted=trusted)
+    return MinimaxBlocking(*parts, worst_case_loss=loss, _is_trusted=trusted)

@@ -397,9 +397,15 @@ class _Repeat:
             without_gaps(self.design.block[self.units]),
         )
         arms = again.arm[again.unit], self.design.arm[self.units]
-        is_as_stated = np.array_equal(
+        has_same_clusters = np.array_equal(
             pd.factorize(again.unit)[0], pd.factorize(self.units)[0]
-        ) and has_same_probabilities(self.design, again, self.units)
+        )
+        # A draw repeated with its blocks knows probabilities that the record may lack.
+        is_as_stated = has_same_clusters and has_same_probabilities(
+            self.design.probabilities.select(self.units),
+            again.probabilities.select(again.unit),
+            skip_unknown=True,
+        )
         moved, changed = (
             int((ours != theirs).sum()) for ours, theirs in (blocks, arms)
         )
@@ -409,13 +415,13 @@ class _Repeat:
         design, index = self.design, self.rows.index
         fraction = None
         if design.blocking is not None and design.blocking.treated_fraction is not None:
-            ratios = design.ratios[design.ratio_of[self.units]]
-            if not ratios.all():
+            own = design.probabilities.select(self.units)
+            if not own.ratios[own.ratio_of].all():
                 raise FormulaError(
                     "The record does not have the leftovers' treated fractions. Form "
                     "the blocks again, and pass them as blocks=."
                 )
-            fraction = pd.Series(ratios[:, -1] / ratios.sum(axis=1), index)
+            fraction = pd.Series(own.treated_fractions(), index)
         labels = block_labels(design.block[self.units], index)
         plan = replace(
             self.plan,

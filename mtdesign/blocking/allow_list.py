@@ -12,6 +12,7 @@ import datetime
 import math
 import operator
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,13 +137,13 @@ def check_together(frame: pd.DataFrame, formulas: list[Any]) -> None:
     _check_terms(frame, terms, formulas)
 
 
-def check_total_length(formulas: list[Any]) -> None:
+def check_total_length(formulas: Sequence[object]) -> None:
     """Refuse a file's formulas if reading them all would take long."""
     if sum(len(str(on)) for on in formulas) > 5 * _LONGEST_FORMULA:
         raise refusal(formulas[0], "with the others like it, it is too long")
 
 
-def check_expansion(evaluator: Evaluator, terms: tuple[Term, ...], on: Any) -> None:
+def check_expansion(evaluator: Evaluator, terms: tuple[Term, ...], on: object) -> None:
     """Refuse allowed terms whose categories would give too many columns."""
     codes = {code for term in terms for code in term}
     widths = {code: _width(evaluator, code) for code in codes}
@@ -175,7 +176,7 @@ def named_columns(frame: pd.DataFrame, on: Any) -> tuple[list[Any], set[Any]]:
     return plain, computed
 
 
-def refusal(formula: Any, reason: str) -> UntrustedFormulaError:
+def refusal(formula: object, reason: str) -> UntrustedFormulaError:
     text = show(formula)
     text = text if len(text) <= 200 else f"{text[:200]}..."
     return UntrustedFormulaError(
@@ -200,7 +201,7 @@ def _spelt_in(code: Any) -> tuple[Any, list[Any]]:
     return None, [n for n in map(_name_of, ast.walk(node)) if n is not None]
 
 
-def _name_of(node: ast.AST) -> Any | None:
+def _name_of(node: ast.AST) -> str | int | None:
     match node:
         case ast.Name(id=name) | ast.Call(
             ast.Name(id="Q"), [ast.Constant(value=str() | int() as name)], []
@@ -220,7 +221,7 @@ def _bounded_terms(frame: pd.DataFrame, on: Any) -> tuple[Term, ...]:
         raise refusal(on, "it is too long")
     try:
         n_terms = _most_terms(patsy.parse_formula.parse_formula(on))
-    except Exception:  # patsy lets the tokenizer's own errors through
+    except Exception:  # patsy lets the tokenizer's own errors through.
         raise refusal(on, "it is not a column, and cannot be read as terms") from None
     if n_terms > _WIDEST:
         raise refusal(on, "it may expand to too many terms")
@@ -240,10 +241,10 @@ def _most_terms(node: Any) -> int:
     return min(max(size, 1), _WIDEST + 1)
 
 
-def _check_terms(frame: pd.DataFrame, terms: tuple[Term, ...], on: Any) -> None:
+def _check_terms(frame: pd.DataFrame, terms: tuple[Term, ...], on: object) -> None:
     uses = Counter(code for term in terms for code in term)
     _check_width(frame, on, max(len(terms), len(uses)))
-    costs = {code: _Reader(frame, code).check() for code in uses}
+    costs = {code: _ExpressionCheck(frame, code).check() for code in uses}
     _check_width(frame, on, sum(cost.columns for cost in costs.values()))
     steps = uses.total() + sum(cost.steps for cost in costs.values())
     if steps > _MOST_STEPS + frame.shape[1] or not _has_room(frame, steps):
@@ -258,7 +259,7 @@ def _has_room(frame: pd.DataFrame, n_columns: int) -> bool:
     return n_columns * len(frame) <= _FREE_CELLS + _CELLS_A_VALUE * frame.size
 
 
-def _check_width(frame: pd.DataFrame, on: Any, width: int) -> None:
+def _check_width(frame: pd.DataFrame, on: object, width: int) -> None:
     if width > max(_WIDEST, frame.shape[1]) or not _has_room(frame, width):
         raise refusal(on, "it would make too many columns")
 
@@ -331,7 +332,7 @@ class _Cost(NamedTuple):
     columns: int
     steps: int
     texts: int
-    reads: list[Any]
+    reads: list[Hashable]
 
 
 def _merged(values: list[_Value]) -> _Value:
@@ -339,14 +340,14 @@ def _merged(values: list[_Value]) -> _Value:
     return _Value(all(kinds), max(bits), max(joins))
 
 
-class _Reader:
-    """Walks one expression, and refuses the first part of it that is not allowed."""
+class _ExpressionCheck:
+    """A walk through one expression, which refuses the first part not allowed."""
 
     def __init__(self, frame: pd.DataFrame, code: Any) -> None:
         self._frame, self._code = frame, code
-        self._columns: set[Any] = set()
+        self._columns: set[Hashable] = set()
         self._functions: set[str] = set()
-        self._text_reads: list[Any] = []
+        self._text_reads: list[Hashable] = []
         self._steps = 0
 
     def check(self) -> _Cost:
@@ -424,7 +425,7 @@ class _Reader:
                 return self._call(node)
         raise self._unlisted(node)
 
-    def _column(self, name: Any) -> _Value:
+    def _column(self, name: Hashable) -> _Value:
         if find_column(self._frame, name) is None:
             raise self._refusal(f"the data have no column {show(name)}")
         self._columns.add(name)
@@ -497,7 +498,7 @@ class _Reader:
                 return self._arguments(node, [owner, *given], _METHODS[method])
         raise self._unlisted(node.func)
 
-    def _opened(self, option: ast.expr) -> list[ast.expr]:
+    def _contrast_options(self, option: ast.expr) -> list[ast.expr]:
         """Return a contrast's own options, as in Treatment('low'), or else this one."""
         match option:
             case ast.Name(id=name) if name in _CONTRASTS:
@@ -517,7 +518,9 @@ class _Reader:
             (values if word.arg in signature.values else options).append(word.value)
             is_known &= word.arg in (*signature.values, *signature.options)
         if _callee(node) == "C":
-            options = [part for option in options for part in self._opened(option)]
+            options = [
+                part for option in options for part in self._contrast_options(option)
+            ]
         if not (is_known and all(map(_is_option, options))):
             raise self._unlisted(node)
         if any("np." in ast.unparse(option) for option in options):

@@ -15,10 +15,15 @@ from mtdesign.data.formulas.features import MISSING_POLICIES, Features, read_fea
 from mtdesign.data.formulas.parsing import Term, parse_terms
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
 from mtdesign.data.tables.labels import Labels, combine, numbers_by_name, ordered_labels
-from mtdesign.errors import DataError, FormulaError
+from mtdesign.errors import DataError, OptionError
 from mtdesign.matching.metrics import METRICS, embed
 
 Columns: TypeAlias = str | Sequence[str]
+
+
+def as_terms(name: Any) -> Columns:
+    """Take a caliper's key as terms. One that is not text can only name a column."""
+    return name if isinstance(name, str) else [name]
 
 
 def read_terms(frame: pd.DataFrame, on: Columns) -> tuple[Term, ...]:
@@ -91,13 +96,13 @@ def matching_features(
     return covariates(frame, on, remedy if missing == "raise" else None, trusted)
 
 
-def matching_points(features: Features, metric: str, weights: Any) -> Floats:
+def matching_points(features: Features, metric: str, weights: object) -> Floats:
     """Place the units so that Euclidean distance between them is the metric."""
     check_choice("metric", metric, METRICS)
     terms = list(dict.fromkeys(features.terms))
     by_term = numbers_by_name(1 if weights is None else weights, terms, "weights", 1)
     if by_term.min() < 0 or not by_term.any():
-        raise FormulaError("weights must have none negative, and not all be zero.")
+        raise OptionError("weights must have none negative, and not all be zero.")
     features = features.with_indicators()
     term = np.array([terms.index(name) for name in features.terms])
     points = embed(

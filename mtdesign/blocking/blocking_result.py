@@ -43,7 +43,7 @@ class Blocking:
     on: Any
     treated_fraction: pd.Series | None = None
     _origin: "Origin | None" = field(default=None, repr=False)
-    # False if `on` came from a file, even once these blocks are in another design.
+    # It is False if `on` came from a file, even once the blocks are in another design.
     _is_trusted: bool = field(default=True, repr=False, kw_only=True)
 
     @property
@@ -73,8 +73,9 @@ class Blocking:
 
 
 B = TypeVar("B", bound=Blocking)
-# Takes the options, some order of the rows, their index and whether to show progress.
-Former: TypeAlias = Callable[[dict[str, Any], Ints, pd.Index, bool], B]
+# A function that forms blocks. It takes the options, an order of the rows, their index,
+# and whether to show progress.
+FormBlocks: TypeAlias = Callable[[dict[str, Any], Ints, pd.Index, bool], B]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class Origin:
     function: str
     options: dict[str, Any]
     source: pd.DataFrame
-    form: Former[Any]
+    form: FormBlocks[Blocking]
     returned: pd.DataFrame
 
 
@@ -99,7 +100,7 @@ def formed(
     frame: pd.DataFrame,
     function: str,
     options: dict[str, Any],
-    form: Former[B],
+    form: FormBlocks[B],
     progress: bool,
 ) -> B:
     """Form blocks of the rows as they stand, and remember how."""

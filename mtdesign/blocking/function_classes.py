@@ -12,11 +12,11 @@ from mtdesign._messages import first_few
 from mtdesign._typing import Floats, Ints
 from mtdesign.data.formulas.features import Features
 from mtdesign.data.tables.labels import numbers_by_name
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, OptionError
 from mtdesign.matching.worst_case import Adversary, DifferenceBounds, ListedVertices
 
-MAX_SEARCHED_UNITS = 16
-MAX_UNCERTAIN_SLOPES = 16
+_MAX_SEARCHED_UNITS = 16
+_MAX_UNCERTAIN_SLOPES = 16
 # The loss squares products of these options, and must not overflow.
 _LARGEST = 1e50
 
@@ -39,26 +39,27 @@ class FunctionClass(ABC):
         """Return the search for the worst function on these units."""
 
 
-def _check_positive(name: str, value: Any) -> None:
+def _check_positive(name: str, value: object) -> None:
     if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
-        raise FormulaError(f"{name} must be a positive number, not {value!r}.")
-    _check_magnitude(name, value)
+        raise OptionError(f"{name} must be a positive number, not {value!r}.")
+    _check_magnitude(name, np.asarray(value))
 
 
-def _check_magnitude(name: str, values: Any) -> Any:
+def _check_magnitude(name: str, values: Floats) -> Floats:
     if np.max(np.abs(values)) > _LARGEST:
-        raise FormulaError(
+        raise OptionError(
             f"{name} must be at most {_LARGEST:.0e} in size. Scaling it does not "
             "change the best blocks."
         )
     return values
 
 
-def _searched(limits: Floats, label: str) -> Adversary:
-    if len(limits) > MAX_SEARCHED_UNITS:
+def _bounded_differences(limits: Floats, label: str) -> Adversary:
+    """Return the search among functions whose differences have these limits."""
+    if len(limits) > _MAX_SEARCHED_UNITS:
         raise DesignError(
             f"The worst {label} function of several covariates can be found for at "
-            f"most {MAX_SEARCHED_UNITS} units, and there are {len(limits):,}. Use "
+            f"most {_MAX_SEARCHED_UNITS} units, and there are {len(limits):,}. Use "
             "BoundedLinear or LipschitzIndex, or match()."
         )
     return DifferenceBounds(limits)
@@ -67,6 +68,8 @@ def _searched(limits: Floats, label: str) -> Adversary:
 @dataclass(frozen=True, eq=False)
 class BoundedLinear(FunctionClass):
     """Linear functions whose coefficients each lie in an interval.
+
+    This is Example B.5.4 of Bai (2020): g(x) = x' b, with lower <= b <= upper.
 
     Parameters
     ----------
@@ -82,7 +85,7 @@ class BoundedLinear(FunctionClass):
         lower = numbers_by_name(self.lower, list(features.names), "lower")
         upper = numbers_by_name(self.upper, list(features.names), "upper")
         if (lower > upper).any():
-            raise FormulaError("Each lower bound must be at most its upper bound.")
+            raise OptionError("Each lower bound must be at most its upper bound.")
         return _check_magnitude("lower", lower), _check_magnitude("upper", upper)
 
     def _worst_for_all(self, features: Features) -> Floats | None:
@@ -94,9 +97,9 @@ class BoundedLinear(FunctionClass):
     def _adversary(self, features: Features) -> Adversary:
         lower, upper = self._bounds(features)
         free = np.flatnonzero(lower < upper)
-        if len(free) > MAX_UNCERTAIN_SLOPES:
+        if len(free) > _MAX_UNCERTAIN_SLOPES:
             raise DesignError(
-                f"BoundedLinear handles at most {MAX_UNCERTAIN_SLOPES} uncertain "
+                f"BoundedLinear handles at most {_MAX_UNCERTAIN_SLOPES} uncertain "
                 f"coefficients, and there are {len(free)}. Use fewer covariates."
             )
         values = features.values - features.values[0]
@@ -117,6 +120,8 @@ class BoundedLinear(FunctionClass):
 class Lipschitz(FunctionClass):
     """Functions that change by at most `constant` times the Euclidean distance.
 
+    This is equation (B.49) of Bai (2020): ``|g_i - g_j| <= constant * |x_i - x_j|``.
+
     Parameters
     ----------
     constant : float, default 1
@@ -129,13 +134,13 @@ class Lipschitz(FunctionClass):
         _check_positive("constant", self.constant)
 
     def _worst_for_all(self, features: Features) -> Floats | None:
-        # Theorem B.5.1.
+        # With one covariate the steepest line is the worst (Theorem B.5.1).
         return (
             self.constant * features.values[:, 0] if len(features.names) == 1 else None
         )
 
     def _adversary(self, features: Features) -> Adversary:
-        return _searched(
+        return _bounded_differences(
             self.constant * cdist(features.values, features.values), self._label
         )
 
@@ -143,6 +148,9 @@ class Lipschitz(FunctionClass):
 @dataclass(frozen=True, eq=False)
 class LipschitzIndex(FunctionClass):
     """Lipschitz functions of one known index, on which sorting is minimax.
+
+    This is equation (B.50) of Bai (2020), with the index v = x' coefficients:
+    ``|g_i - g_j| <= constant * |v_i - v_j|``. Theorem B.5.1 gives the solution.
 
     Parameters
     ----------
@@ -175,7 +183,8 @@ class LipschitzIndex(FunctionClass):
 class Monotone(FunctionClass):
     """Functions that rise in every covariate, by at most `bound` over the sample.
 
-    For a covariate in which the function falls, match on ``I(-x)``.
+    With one covariate this is Example B.5.5 of Bai (2020). For a covariate in which the
+    function falls, match on ``I(-x)``.
 
     Parameters
     ----------
@@ -194,15 +203,15 @@ class Monotone(FunctionClass):
             steps = self.bound * (values[:, 0] >= np.unique(values)[:, None])
             return ListedVertices(lambda: iter([steps]))
         is_below = (values[:, None] <= values).all(axis=2)
-        return _searched(np.where(is_below, 0.0, self.bound), self._label)
+        return _bounded_differences(np.where(is_below, 0.0, self.bound), self._label)
 
 
 @dataclass(frozen=True, eq=False)
 class Convex(FunctionClass):
     """Convex functions of one covariate, within `bound` of their leftmost value.
 
-    Example B.5.6 bounds only the rightmost value, which leaves the class unbounded
-    below; here the bound holds at every unit.
+    Example B.5.6 of Bai (2020) bounds only the rightmost value, which leaves the class
+    unbounded below; here the bound holds at every unit.
 
     Parameters
     ----------
@@ -225,8 +234,8 @@ class Convex(FunctionClass):
         knots = np.unique(x)
 
         def vertices() -> Iterator[Floats]:
-            # The rising line; and a fall to the floor, a flat stretch, and a rise to
-            # the ceiling unless the stretch reaches the end.
+            # One vertex is the rising line. Each other falls to the lower bound, stays
+            # there, and then rises to the upper bound unless it has reached the end.
             yield self.bound * (x - knots[0])[None] / (np.ptp(knots) or 1)
             for place, start in enumerate(knots[1:], start=1):
                 fall = -np.minimum((x - knots[0]) / (start - knots[0]), 1)
@@ -258,7 +267,7 @@ class Vertices(FunctionClass):
         if values.shape[1:] != rows.shape or not (
             values.size and np.isfinite(values).all()
         ):
-            raise FormulaError(
+            raise OptionError(
                 "Vertices needs a row of finite numbers for each function, with one "
                 f"entry for each of the {len(rows):,} units."
             )

@@ -19,7 +19,12 @@ from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.features import Features, read_features
 from mtdesign.data.tables.frames import as_frame
 from mtdesign.data.tables.values import as_numbers
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import (
+    DataError,
+    DesignError,
+    OptionDataError,
+    OptionError,
+)
 from mtdesign.matching.larger_blocks import thin_block_order
 from mtdesign.matching.metrics import embed, total_distance
 from mtdesign.matching.pairs import pair
@@ -31,10 +36,10 @@ from mtdesign.matching.worst_case import (
     block_losses,
 )
 
-# Blocks that do best in the worst case, for when there is no pilot.
-
-MAX_UNITS = 200
-MAX_CANDIDATES = 30_000
+_MAX_UNITS = 200
+_MAX_CANDIDATES = 30_000
+# Not far beyond this, floats no longer hold every whole number.
+_LARGEST_SIZE = 1e15
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -106,14 +111,27 @@ def match_minimax(
     DesignError
         At once, with the limit, if the problem is too large to attempt.
 
+    Notes
+    -----
+    The problem is equation (2.48) of Bai (2020), with the loss (2.47) of blocks s of
+    n_s units, for the function class G::
+
+        min over blocks, max over g in G, of
+            sum_s sum_{i < j in s} (g_i - g_j)^2 / (n_s - 1)
+
+    The loss is convex in g, so only the vertices of G matter, as in (B.52). The method
+    ``"pairs"`` solves the problem (B.55), ``"bounded"`` solves (B.53), and
+    ``"hierarchical"`` follows Algorithm B.5.1. Where one function is the worst for all
+    blocks, as in Theorem B.5.1, the units are sorted on it and paired.
+
     References
     ----------
-    Bai (2020), Appendix B.5.
+    Bai (2020), section 2.8 and Appendix B.5.
     """
     check_choice("method", method, ("pairs", "bounded", "hierarchical"))
     check_count("max_size", max_size, 2)
     if not isinstance(function_class, FunctionClass):
-        raise FormulaError(
+        raise OptionError(
             "function_class must be an object such as BoundedLinear(-1, 1), "
             "Lipschitz(), LipschitzIndex(), Monotone(), Convex() or Vertices(values)."
         )
@@ -152,6 +170,7 @@ def _form(
     index: pd.Index,
     progress: bool,
 ) -> MinimaxBlocking:
+    """Find the minimax blocks of the rows, in the order given."""
     method, max_size = options["method"], min(options["max_size"], len(rows))
     features = replace(features, values=reordered(features.values, rows))
     function_class = function_class._for_rows(rows)
@@ -182,16 +201,16 @@ def _form(
 
 
 def _check_size(n_units: int, largest: int) -> None:
-    if n_units > MAX_UNITS:
+    if n_units > _MAX_UNITS:
         raise DesignError(
-            f"The minimax programs take at most {MAX_UNITS} units, and there are "
+            f"The minimax programs take at most {_MAX_UNITS} units, and there are "
             f"{n_units:,}. Use LipschitzIndex, which is solved by sorting, or match()."
         )
     n_candidates = sum(math.comb(n_units, size) for size in range(2, largest + 1, 2))
-    if n_candidates > MAX_CANDIDATES:
+    if n_candidates > _MAX_CANDIDATES:
         raise DesignError(
             f"Blocks of up to {largest} from {n_units} units make {n_candidates:,} "
-            f"candidates, and the limit is {MAX_CANDIDATES:,}. Lower max_size, or use "
+            f"candidates, and the limit is {_MAX_CANDIDATES:,}. Lower max_size, or use "
             "method='hierarchical' or 'pairs'."
         )
 
@@ -199,6 +218,7 @@ def _check_size(n_units: int, largest: int) -> None:
 def _search(
     adversary: Adversary, points: Floats, method: str, max_size: int, progress: bool
 ) -> Solution:
+    """Find the minimax pairs, and from them any larger blocks that `method` allows."""
     with progress_bar(None, "Minimax rounds", progress) as bar:
         search = MinimaxSearch(adversary, len(points), bar.update)
         # Starting from the closest pairs also settles ties in their favour.
@@ -214,10 +234,7 @@ def _in_neighbour_order(blocks: list[Ints], points: Floats) -> list[Ints]:
     return [blocks[place][None] for place in thin_block_order(centres, is_pair)]
 
 
-# The minimax assignment and estimator for given blocks (Bai 2020, Example C.1.1).
-
-# Not far beyond this, floats no longer hold every whole number.
-_LARGEST_SIZE = 1e15
+# The minimax assignment and estimator for given blocks.
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,6 +274,15 @@ def minimax_allocation(sizes: Any, variances: Any = 1.0) -> MinimaxAllocation:
     -------
     MinimaxAllocation
 
+    Notes
+    -----
+    This solves the program (C.5) of Bai (2020) for the model of Example C.1.1. A block
+    b of n_b units, with variance v_b, treats m_b = floor(n_b / 2). Then::
+
+        precision_b = m_b (n_b - m_b) / (n_b v_b)
+        weight_b = precision_b / sum(precision)
+        worst_case_risk = 1 / sum(precision)
+
     References
     ----------
     Bai (2020), Theorem C.1.1 and Example C.1.1.
@@ -272,7 +298,7 @@ def minimax_allocation(sizes: Any, variances: Any = 1.0) -> MinimaxAllocation:
     elif np.shape(variances) in ((), size.shape):
         variance = pd.Series(variances, size.index)
     else:
-        raise DataError(
+        raise OptionDataError(
             f"variances must be one number, or one for each of {len(size)} blocks."
         )
     n, bound = as_numbers(size, "sizes"), as_numbers(variance, "variances")

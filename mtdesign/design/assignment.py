@@ -16,7 +16,7 @@ from mtdesign.blocking.baseline import read_ids
 from mtdesign.blocking.blocking_result import Blocking, unchanged_columns
 from mtdesign.blocking.match import block_labels
 from mtdesign.data.tables.frames import find_column, get_column
-from mtdesign.design.column_types import common_codes
+from mtdesign.design.column_types import common_codes, set_column
 from mtdesign.design.draw_options import Plan
 from mtdesign.errors import MtdesignError
 
@@ -93,7 +93,7 @@ class AssignedUnits:
         return frame
 
     def new_columns(self) -> dict[str, Any]:
-        """Spell out each row's block and arm."""
+        """Return the columns that the draw adds: each row's block and arm."""
         columns = self.plan.allocation.columns(self.arm[self.unit])
         if self.plan.keeps_block_column:
             return columns
@@ -171,7 +171,7 @@ def without_gaps(block: Ints) -> Ints:
 # The columns that a user added to `Design.frame`.
 
 
-def added_columns(assignment: Assignment, own: Any) -> pd.DataFrame | None:
+def added_columns(assignment: Assignment, own: object) -> pd.DataFrame | None:
     """Return the added columns, in the rows of the draw. None if they cannot be found.
 
     The user may have sorted, merged or filtered the frame since.
@@ -195,7 +195,7 @@ def _own_rows(assignment: Assignment, own: pd.DataFrame) -> Ints | None:
         except MtdesignError:
             return None
         if (theirs >= 0).all() and pd.Index(theirs).is_unique:
-            return pd.Index(theirs).get_indexer(ours)
+            return pd.Index(theirs).get_indexer(pd.Index(ours))
     if own.index.equals(drawn.index):
         rows = np.arange(len(own))
     elif drawn.index.is_unique and own.index.is_unique:
@@ -209,7 +209,7 @@ def _own_rows(assignment: Assignment, own: pd.DataFrame) -> Ints | None:
     return rows if 2 * sum(same) > len(same) or not same else None
 
 
-def is_edited(assignment: Assignment, own: Any) -> bool:
+def is_edited(assignment: Assignment, own: object) -> bool:
     """Whether the user changed the frame otherwise than by adding columns."""
     drawn = assignment.frame
     if not (isinstance(own, pd.DataFrame) and own.index.equals(drawn.index)):
@@ -225,7 +225,7 @@ def with_gaps(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     for place, dtype in enumerate(frame.dtypes if (rows < 0).any() else ()):
         if dtype.kind in "biu":
-            frame.isetitem(place, frame.iloc[:, place].convert_dtypes())
+            set_column(frame, place, frame.iloc[:, place].convert_dtypes())
     return frame.reindex(rows).reset_index(drop=True)
 
 

@@ -1,4 +1,4 @@
-"""All that a design knows: its assignment, and what is worked out from it once."""
+"""What a `Design` holds: its assignment, its record and its balance table."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -18,7 +18,7 @@ from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.data.tables.frames import as_frame, empty_rows, get_column
 from mtdesign.design.assignment import Assignment, beside, is_edited
 from mtdesign.design.contents import Contents
-from mtdesign.design.draw_options import Plan, describe, read_plan
+from mtdesign.design.draw_options import Plan, describe_blocking, read_plan
 from mtdesign.design.drawing import batches
 from mtdesign.design.drawing.advice import warn_of_flaws
 from mtdesign.design.drawing.batches import check_new, conformed
@@ -35,15 +35,12 @@ from mtdesign.design.records.record import (
 )
 from mtdesign.design.records.reopening import assemble, reopen
 from mtdesign.design.reports import balance_table, design_summary, plot_balance
-from mtdesign.errors import FormulaError
+from mtdesign.errors import OptionError
 from mtdesign.models.base import Model
 from mtdesign.reporting.render import TextSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-# A drawn assignment: the way to keep it, check it, extend it and analyse it.
 
 
 class Design:
@@ -201,7 +198,7 @@ class Design:
         frame = conformed(earlier.baseline, given, plan)
         if blocks is not None:
             blocks = batches.blocking_for(blocks, given, frame)
-            plan = replace(plan, blocks=describe(blocks))
+            plan = replace(plan, blocks=describe_blocking(blocks))
         added = draw(
             frame, plan, blocks, progress, batches.totals_to_even(earlier, plan.batch)
         )
@@ -316,75 +313,6 @@ class Design:
         return self.summary().as_html()
 
 
-def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
-    """Read a design that `Design.save` wrote, and check it against its record.
-
-    Nothing is matched or drawn again.
-
-    Parameters
-    ----------
-    path : str or path
-    trust : bool, default False
-        Let the file's formulas run any Python, with your variables and functions in
-        scope. Without it they may use only columns, arithmetic and standard functions
-        such as ``np.log``. The design opens either way, but a call that needs any
-        other formula, as `verify` and `extend` do, is refused.
-
-    Returns
-    -------
-    Design
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, edited, too large or of a newer format.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import mtdesign as mt
-    >>> path = f"{tempfile.mkdtemp()}/design.zip"
-    >>> mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="age").save(path)
-    >>> mt.load_design(path)
-    <Design: 2 arms in 20 blocks>
-    """
-    _check_trust(trust)
-    contents, frame = archive.load(_as_path(path), trust)
-    return Design(contents, frame)
-
-
-def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
-    """Leave out a spreadsheet's blank rows, unless they may have been units."""
-    return frame[~empty_rows(frame)] if len(frame) > record["input"]["rows"] else frame
-
-
-def _check_trust(trust: Any) -> None:
-    # The text "False" would otherwise count as true.
-    if not isinstance(trust, bool | np.bool_):
-        raise FormulaError(f"trust must be True or False, not {show(trust)}.")
-
-
-def _check_formula_names(plan: Plan, frame: pd.DataFrame) -> None:
-    """Make sure that what a record calls a column enters the model's formula as one."""
-    for name in (plan.cluster, plan.cluster_size, *plan.allocation.levels):
-        if name is not None and not plan.trusted:
-            get_column(frame, name)
-            if not isinstance(name, str | int):
-                raise refusal(name, "a column's name must be text or a whole number")
-
-
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise FormulaError(
-            f"path must be a file's name, as in 'design.zip', not a "
-            f"{type(path).__name__}."
-        )
-    return Path(path).expanduser()
-
-
-# From a baseline frame to a design.
-
-
 def randomize(
     data: Any,
     arms: Any = None,
@@ -496,3 +424,69 @@ def randomize(
     assignment = draw(as_frame(data), plan, blocking, progress)
     warn_of_flaws(assignment)
     return Design(Contents(assignment))
+
+
+def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
+    """Read a design that `Design.save` wrote, and check it against its record.
+
+    Nothing is matched or drawn again.
+
+    Parameters
+    ----------
+    path : str or path
+    trust : bool, default False
+        Let the file's formulas run any Python, with your variables and functions in
+        scope. Without it they may use only columns, arithmetic and standard functions
+        such as ``np.log``. The design opens either way, but a call that needs any
+        other formula, as `verify` and `extend` do, is refused.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, edited, too large or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mtdesign as mt
+    >>> path = f"{tempfile.mkdtemp()}/design.zip"
+    >>> mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="age").save(path)
+    >>> mt.load_design(path)
+    <Design: 2 arms in 20 blocks>
+    """
+    _check_trust(trust)
+    contents, frame = archive.load(_as_path(path), trust)
+    return Design(contents, frame)
+
+
+def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
+    """Leave out a spreadsheet's blank rows, unless they may have been units."""
+    return frame[~empty_rows(frame)] if len(frame) > record["input"]["rows"] else frame
+
+
+def _check_trust(trust: object) -> None:
+    # The text "False" would otherwise count as true.
+    if not isinstance(trust, bool | np.bool_):
+        raise OptionError(f"trust must be True or False, not {show(trust)}.")
+
+
+def _check_formula_names(plan: Plan, frame: pd.DataFrame) -> None:
+    """Make sure that what a record calls a column enters the model's formula as one."""
+    for name in (plan.cluster, plan.cluster_size, *plan.allocation.levels):
+        if name is not None and not plan.trusted:
+            get_column(frame, name)
+            if not isinstance(name, str | int):
+                raise refusal(name, "a column's name must be text or a whole number")
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(
+            f"path must be a file's name, as in 'design.zip', not a "
+            f"{type(path).__name__}."
+        )
+    return Path(path).expanduser()

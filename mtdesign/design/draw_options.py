@@ -2,7 +2,7 @@
 
 import platform
 import secrets
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import islice, product
 from typing import Any
@@ -11,18 +11,22 @@ import numpy as np
 import pandas as pd
 import patsy
 import scipy
+from pandas.api.extensions import ExtensionArray
 
 from mtdesign._messages import check_choice, check_count, count, first_few, show
 from mtdesign._typing import Ints, Seed
 from mtdesign._version import __version__
-from mtdesign.blocking.baseline import Columns
+from mtdesign.blocking.baseline import Columns, as_terms
 from mtdesign.blocking.blocking_result import Blocking, snapshot, true_origin
 from mtdesign.blocking.shares import by_label, check_block_size, whole_counts
 from mtdesign.data.arms import MAX_ARMS
 from mtdesign.design.typed_json import decode, encode
-from mtdesign.errors import DataError, DesignError, FormulaError
-
-# The arms to assign, and how many of each go to a block.
+from mtdesign.errors import (
+    DataError,
+    DesignError,
+    OptionDesignError,
+    OptionError,
+)
 
 _MOST_LABELS = 100_000
 
@@ -58,18 +62,20 @@ class Allocation:
         found = by_label(given, labels, f"an arm for {option}")
         lacking = [label for place, label in enumerate(labels) if place not in found]
         if lacking and default is None:
-            raise FormulaError(f"{option} has no entry for arm {first_few(lacking)}.")
+            raise OptionError(f"{option} has no entry for arm {first_few(lacking)}.")
         return [found.get(place, default) for place in range(len(labels))]
 
-    def columns(self, arm: Ints) -> dict[str, Any]:
+    def columns(self, arm: Ints) -> dict[str, np.ndarray | ExtensionArray]:
         """Spell out arm codes, -1 being unassigned, as a column for each factor."""
         shape = tuple(map(len, self.levels.values()))
-        columns = {}
+        columns: dict[str, np.ndarray | ExtensionArray] = {}
         places = np.unravel_index(np.maximum(arm, 0), shape)
         for (name, levels), place in zip(self.levels.items(), places, strict=True):
             codes = np.where(arm < 0, -1, place)
             if pd.Index(levels).dtype.kind not in "biuf":
-                columns[name] = pd.Categorical.from_codes(codes, levels)
+                columns[name] = pd.Categorical.from_codes(
+                    codes, dtype=pd.CategoricalDtype(levels)
+                )
             elif arm.min() < 0:
                 columns[name] = pd.array(levels).take(codes, allow_fill=True)
             else:
@@ -78,9 +84,10 @@ class Allocation:
 
 
 def read_allocation(arms: Any, factors: Any, replicates: int = 1) -> Allocation:
+    """Read `arms` or `factors`, with `replicates`, as `randomize` takes them."""
     check_count("replicates", replicates)
     if (arms is None) == (factors is None):
-        raise FormulaError(
+        raise OptionError(
             "Give either arms, as in ['control', 'treated'], or factors=, as in "
             "{'cash': [0, 1], 'training': [0, 1]}."
         )
@@ -97,7 +104,7 @@ def read_allocation(arms: Any, factors: Any, replicates: int = 1) -> Allocation:
             or any(len(v) != 2 for v in levels.values())
             or 2 ** len(levels) > MAX_ARMS
         ):
-            raise DesignError(
+            raise OptionDesignError(
                 "factors= takes 1 to 11 factors with two levels each, the low one "
                 "first. For more levels, list the combinations as arms."
             )
@@ -121,10 +128,10 @@ def _replicated(counts: list[int], replicates: int, what: str) -> Ints:
 
 def _distinct(labels: Any, what: str) -> list[Any]:
     if isinstance(labels, str | set) or not hasattr(labels, "__iter__"):
-        raise FormulaError(f"{what} must be a list of labels, the control first.")
+        raise OptionError(f"{what} must be a list of labels, the control first.")
     found = list(islice(labels, _MOST_LABELS + 1))
     if len(found) > _MOST_LABELS:
-        raise DesignError(
+        raise OptionDesignError(
             f"{what} has over {_MOST_LABELS:,} labels. List the arms, not the units."
         )
     if (
@@ -132,7 +139,7 @@ def _distinct(labels: Any, what: str) -> list[Any]:
         or len(set(found)) < len(found)
         or any(pd.isna(v) is True for v in found)
     ):
-        raise DesignError(
+        raise OptionDesignError(
             f"{what} needs at least two distinct labels, none missing, not "
             f"{first_few(found)}. For unequal counts write {{'none': 2, 'cash': 1}}."
         )
@@ -150,16 +157,14 @@ def check_table_size(n_groups: int, n_arms: int, n_rows: int) -> None:
 
 
 def stratum_counts(
-    allocation: Allocation, shares: Any, strata: pd.Index, replicates: int
+    allocation: Allocation, shares: object, strata: pd.Index, replicates: int
 ) -> Ints:
     """Return the counts of one block in each stratum, as (strata, arms)."""
     counts = np.tile(allocation.counts, (len(strata), 1))
     if shares is None:
         return counts
     if not isinstance(shares, Mapping):
-        raise FormulaError(
-            "shares= maps strata to shares, as in {'north': [0.7, 0.3]}."
-        )
+        raise OptionError("shares= maps strata to shares, as in {'north': [0.7, 0.3]}.")
     labels = allocation.labels
     for place, given in by_label(
         shares, strata.tolist(), "a stratum for shares="
@@ -168,15 +173,19 @@ def stratum_counts(
         if isinstance(given, Mapping):
             given = allocation.by_arm(given, what)
         if np.shape(np.array(given, dtype=object)) != (len(labels),):
-            raise DesignError(f"{what} needs a share for each of {first_few(labels)}.")
+            raise OptionDesignError(
+                f"{what} needs a share for each of {first_few(labels)}."
+            )
         counts[place] = _replicated(whole_counts(list(given), what), replicates, what)
     return counts
 
 
-def total_ratios(allocation: Allocation, totals: Any, n_units: int, noun: str) -> Ints:
+def total_ratios(
+    allocation: Allocation, totals: object, n_units: int, noun: str
+) -> Ints:
     """Return the arms' ratio under `totals=`. Arms not named share the rest equally."""
     if not isinstance(totals, Mapping) or not totals:
-        raise FormulaError(
+        raise OptionError(
             "totals= maps arms to the number that each gets, as in {'cash': 60}."
         )
     labels = allocation.labels
@@ -198,7 +207,7 @@ def total_ratios(allocation: Allocation, totals: Any, n_units: int, noun: str) -
     return ratios // np.gcd.reduce(ratios)
 
 
-# The options of one call to `randomize`, checked and copied at the draw.
+# The plan, which holds the arms and all the other options.
 
 
 def installed_versions() -> dict[str, str]:
@@ -211,7 +220,7 @@ def installed_versions() -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What was asked of one draw. From `replicates` on, as in `randomize`.
+    """The options of one draw. The fields from `replicates` on are as in `randomize`.
 
     `has_counts` tells whether the arms came with counts, and `batch` how many draws
     came before. A `Blocking` is held in `blocks` only as its description. The formulas
@@ -248,7 +257,7 @@ class Plan:
         check_choice("leftovers", self.leftovers, ("assign", "balanced", "unassigned"))
         for message, applies in _conflicts(self).items():
             if applies:
-                raise FormulaError(message)
+                raise OptionError(message)
 
     @property
     def is_matched(self) -> bool:
@@ -261,7 +270,7 @@ class Plan:
         return self.blocks == "block"
 
     @property
-    def new_columns(self) -> list[Any]:
+    def new_columns(self) -> list[str]:
         """The columns that the draw adds."""
         return ["block"] * (not self.keeps_block_column) + [*self.allocation.levels]
 
@@ -298,14 +307,14 @@ class Plan:
         """Each `within` on whose strata the units' probabilities may depend."""
         return [within for within, shares in self.strata_options if shares]
 
-    def mentions(self, column: Any) -> bool:
+    def mentions(self, column: Hashable) -> bool:
         """Whether an option may read the column. It errs on the side of yes."""
         texts = [self.match_on, self.within, self.blocks, self.caliper, self.apart]
         named = (self.id, self.cluster, self.cluster_size)
-        return column in named or _holds(texts, str(column))
+        return column in named or _contains(texts, str(column))
 
     def options(self) -> dict[str, Any]:
-        """Return, for JSON, the keywords that repeat the call but for data and seed."""
+        """Return, for JSON, the keywords that repeat the call, except data and seed."""
         allocation = self.allocation
         counts = allocation.counts // self.replicates
         options: dict[str, Any] = {"arms": allocation.labels}
@@ -333,7 +342,7 @@ def read_plan(
     """
     options = {name: snapshot(decode(given[name])) for name in OPTIONS if name in given}
     if isinstance(given.get("blocks"), Blocking):
-        options["blocks"] = describe(given["blocks"])
+        options["blocks"] = describe_blocking(given["blocks"])
     elif isinstance(given.get("blocks"), pd.Series):
         options["blocks"] = []
     for name in ("id", "cluster", "cluster_size", "categories"):
@@ -351,14 +360,14 @@ def read_plan(
     )
 
 
-def formulas_in(options: Mapping[str, Any]) -> list[Any]:
+def formulas_in(options: Mapping[str, Any]) -> list[Columns]:
     """List the terms among the keywords of `randomize` or of a matching function."""
     found = [options.get(name) for name in ("match_on", "on", "within", "apart")]
-    found += [k if isinstance(k, str) else [k] for k in options.get("caliper") or ()]
+    found += map(as_terms, options.get("caliper") or ())
     return [formula for formula in found if formula is not None]
 
 
-def describe(blocking: Blocking) -> dict[str, Any]:
+def describe_blocking(blocking: Blocking) -> dict[str, Any]:
     """Name the function that made a `Blocking`, with its options."""
     origin = true_origin(blocking)
     if origin is not None:
@@ -380,15 +389,16 @@ def read_seed(rng: Seed) -> int:
     return int(rng)
 
 
-def _holds(option: Any, text: str) -> bool:
+def _contains(option: object, text: str) -> bool:
     if isinstance(option, Mapping):
-        return _holds([*option, *option.values()], text)
+        return _contains([*option, *option.values()], text)
     if isinstance(option, list):
-        return any(_holds(item, text) for item in option)
+        return any(_contains(item, text) for item in option)
     return option is not None and text in str(option)
 
 
 def _conflicts(plan: Plan) -> dict[str, bool]:
+    """Map the message for each conflict between options to whether it applies."""
     has_blocks, has_totals = plan.blocks is not None, plan.totals is not None
     by_coin = plan.method == "bernoulli"
     return {

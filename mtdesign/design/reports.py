@@ -25,8 +25,7 @@ from mtdesign.reporting.render import Table, TextSummary, number, span
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-# How alike the arms are at baseline.
+_LONGEST_NAME, _LONGEST_TEXT = 200, 2000
 
 
 def numeric_columns(assignment: Assignment) -> list[Any]:
@@ -48,7 +47,7 @@ def _default_features(assignment: Assignment) -> Features:
     plan, baseline, blocking = assignment.plan, assignment.baseline, assignment.blocking
     if blocking is None or blocking.on is None:
         return _named_features(baseline, numeric_columns(assignment))
-    features = covariates(baseline, blocking.on, None, blocking._is_trusted)
+    features = covariates(baseline, blocking.on, None, assignment.is_trusted)
     if plan.match_on_size and plan.cluster_size is not None:
         sizes = get_column(baseline, plan.cluster_size)
         return features.with_column(str(plan.cluster_size), as_numbers(sizes, "A size"))
@@ -119,9 +118,7 @@ def plot_balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     return plots.standardized_differences(differences, str(means.columns[0]), ax)
 
 
-# The printed summary of a design.
-
-_LONGEST_NAME, _LONGEST_TEXT = 200, 2000
+# The printed summary.
 
 
 def design_summary(
@@ -129,7 +126,7 @@ def design_summary(
     balance: pd.DataFrame | None,
     seeds: list[int],
     notes: list[str],
-    has_probabilities: bool = True,
+    has_probabilities: bool,
 ) -> TextSummary:
     """Describe a design, and its analysis if the units' probabilities are known."""
     plan = assignment.plan

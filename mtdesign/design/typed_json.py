@@ -27,11 +27,11 @@ def _zoned(kind: Callable[[pd.Timestamp], Any]) -> Callable[[list[Any]], Any]:
     return read
 
 
-def _stamp(value: dt.datetime) -> list[Any]:
+def _stamp(value: dt.datetime) -> list[str | None]:
     return [value.isoformat(), zone_name(value.tzinfo)]
 
 
-def zone_name(zone: Any) -> str | None:
+def zone_name(zone: dt.tzinfo | None) -> str | None:
     """Name a time zone so that pandas reads it back."""
     if zone is None:
         return None
@@ -41,7 +41,7 @@ def zone_name(zone: Any) -> str | None:
     return name or "UTC"
 
 
-def read_zone(name: Any) -> str:
+def read_zone(name: str) -> str:
     """Check a zone's name: given "dateutil/" and a path, pandas would open any file."""
     if not _ZONE.fullmatch(name):
         raise ValueError(f"{name!r} is not a time zone")

@@ -1,18 +1,19 @@
-"""What the user should hear while the design can still be changed."""
+"""Warnings of flaws in a draw, given while the design can still be changed."""
 
+from collections.abc import Hashable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtdesign._messages import collect_warnings, count, first_few, show, warn
 from mtdesign._typing import Bools, Ints
-from mtdesign.blocking.baseline import evaluable, read_groups, read_terms
+from mtdesign.blocking.baseline import Columns, evaluable, read_groups, read_terms
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.data.tables.labels import Labels
 from mtdesign.data.tables.values import distinct_values, is_numeric
 from mtdesign.design.assignment import Assignment
+from mtdesign.design.column_types import folded_text
 from mtdesign.design.drawing.draw import block_size
 from mtdesign.design.fitting import Pooling, describe_short_blocks, pool_blocks
 from mtdesign.errors import DesignWarning, InferenceWarning, MtdesignError
@@ -35,20 +36,22 @@ def warn_of_flaws(assignment: Assignment) -> None:
     _warn_of_large_blocks(assignment, is_latest)
 
 
-def _stratum_terms(assignment: Assignment) -> Any:
+def _stratum_terms(assignment: Assignment) -> Columns | None:
     """Return the draw's `within`, or else the columns of that of its ready blocks."""
     plan, frame = assignment.plan, assignment.baseline
-    if plan.within is not None or not isinstance(plan.blocks, dict):
+    if plan.within is not None:
         return plan.within
-    within = plan.blocks.get("within")
+    within = plan.blocking_options.get("within")
     if within is None:
         return None
-    # The draw does not evaluate these terms, which may be a file's, so nor does this.
+    # These terms may come from a file, so only plain columns among them are read.
     codes = [code for term in read_terms(frame, within) for code in term]
     return codes if all(find_column(frame, c) is not None for c in codes) else None
 
 
-def _unit_strata(assignment: Assignment, within: Any, chosen: Bools) -> Labels | None:
+def _unit_strata(
+    assignment: Assignment, within: Columns | None, chosen: Bools
+) -> Labels | None:
     """Return the strata of the chosen units, if there are any to be read."""
     if within is None:
         return None
@@ -69,10 +72,12 @@ def _unit_strata(assignment: Assignment, within: Any, chosen: Bools) -> Labels |
     return Labels(codes[chosen], strata.levels)
 
 
-def _warn_of_case(assignment: Assignment, within: Any, is_new_row: Bools) -> None:
+def _warn_of_case(
+    assignment: Assignment, within: Columns | None, is_new_row: Bools
+) -> None:
     """Find labels such as 'North' and 'NORTH', in any batch, that split one group."""
     plan, frame = assignment.plan, assignment.baseline
-    groups: list[tuple[Any, str, pd.Series]] = []
+    groups: list[tuple[Hashable, str, pd.Series]] = []
     if within is not None:
         evaluator, terms = evaluable(frame, within, plan.trusted)
         with collect_warnings():
@@ -80,16 +85,14 @@ def _warn_of_case(assignment: Assignment, within: Any, is_new_row: Bools) -> Non
     for name, plural in ((plan.blocks, "blocks"), (plan.cluster, "clusters")):
         if name is not None and not isinstance(name, dict):
             groups.append((name, plural, get_column(frame, name)))
-    for name, plural, column in groups:
+    for term, plural, column in groups:
         if is_numeric(column):
             continue
         codes, levels = distinct_values(column)
         spellings: dict[str, list[int]] = {}
         for place, level in enumerate(levels.tolist()):
             if isinstance(level, str):
-                spellings.setdefault(" ".join(level.casefold().split()), []).append(
-                    place
-                )
+                spellings.setdefault(folded_text(level), []).append(place)
         is_new = np.bincount(codes[is_new_row] + 1, minlength=len(levels) + 1)[1:] > 0
         clashes = [
             levels[place]
@@ -99,7 +102,7 @@ def _warn_of_case(assignment: Assignment, within: Any, is_new_row: Bools) -> Non
         ]
         if clashes:
             warn(
-                f"{show(name)} has labels that differ only in case or spacing, and the "
+                f"{show(term)} has labels that differ only in case or spacing, and the "
                 f"draw took them as different {plural}: {first_few(clashes, 6)}. If "
                 "they are the same, tidy them, for example with "
                 ".str.strip().str.lower(), and draw again.",
@@ -136,8 +139,8 @@ def _block_sizes(assignment: Assignment) -> Ints:
     """Return the size of the block that each unit was meant for."""
     plan, ratios = assignment.plan, assignment.ratios
     sizes = ratios.sum(axis=1)
-    if isinstance(plan.blocks, dict) and isinstance(plan.blocks.get("size"), Integral):
-        sizes[:] = min(plan.blocks["size"], len(assignment.arm))
+    if isinstance(plan.blocking_options.get("size"), Integral):
+        sizes[:] = min(plan.blocking_options["size"], len(assignment.arm))
     elif plan.totals is not None and plan.is_matched:
         sizes[:] = block_size(ratios[-1], plan.replicates)
     return sizes[assignment.ratio_of]

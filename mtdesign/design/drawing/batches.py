@@ -1,6 +1,11 @@
-"""A later batch of units: brought to the design's types, drawn, and added to it."""
+"""A later batch of units: brought to the design's types, and added to the design.
+
+Batches arrive in files of their own, so "01" may come back as 1, "North" as "north",
+and a date as text. Left like that, they would be new strata, subgroups or units.
+"""
 
 import datetime as dt
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
@@ -34,44 +39,45 @@ from mtdesign.design.assignment import (
 )
 from mtdesign.design.column_types import (
     AMBIGUOUS,
-    READ_AS_MISSING,
-    UNKNOWN,
+    Dtype,
     as_code,
     common_codes,
     exact_number,
+    find_labels,
+    folded_text,
+    item_size,
+    kind_of,
     padded_width,
     plain_text,
+    read_as_missing,
     relabelled,
     single_names,
-    to_booleans,
-    to_dates,
-    to_days,
-    to_durations,
+    to_codes,
+    to_kind,
     to_numbers,
     with_column,
 )
 from mtdesign.design.draw_options import (
     Plan,
-    describe,
+    describe_blocking,
     formulas_in,
     installed_versions,
     read_seed,
 )
-from mtdesign.errors import DataError, DesignWarning, FormulaError, MtdesignError
-
-# A new batch brought to the design's types and labels, or refused.
-#
-# Batches arrive in files of their own, so "01" may be back as 1, "North" as "north",
-# and a date as text. Left like that, they would be new strata, new subgroups or new
-# units.
+from mtdesign.errors import (
+    DataError,
+    DesignWarning,
+    MtdesignError,
+    OptionError,
+)
 
 
 def conformed(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> pd.DataFrame:
     """Return the batch with each shared column spelt as in the earlier rows."""
     _check_names(earlier, batch)
     keys = _key_columns(plan)
-    plain: set[Any] = {plan.blocks} if isinstance(plan.blocks, str) else set()
-    computed: set[Any] = set()
+    plain: set[Hashable] = {plan.blocks} if isinstance(plan.blocks, str) else set()
+    computed: set[Hashable] = set()
     for formula in plan.formulas:
         names, read = named_columns(earlier, formula)
         plain, computed = plain | set(names), computed | read
@@ -81,7 +87,7 @@ def conformed(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> pd.Data
         try:
             known = distinct_values(old)[1]
             distinct_values(new)
-        except DataError:  # lists, which have no spelling
+        except DataError:  # The column holds lists, which have no spelling.
             continue
         if len(known) == 0:
             continue
@@ -91,7 +97,7 @@ def conformed(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> pd.Data
             is_drawn_on = name in plain or name in computed
             _check_lost_labels(old, new, is_drawn_on)
             column = _as_values(old, new, is_drawn_on or 2 * len(known) <= len(old))
-            column = _with_categories(old, column, name in computed)
+            column = _with_same_categories(old, column, name in computed)
         if column is not new:
             batch = with_column(batch, name, column)
     return batch
@@ -111,8 +117,8 @@ def check_new(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> None:
             raise _ambiguous(new, new[places == AMBIGUOUS].unique())
         if is_numeric(old) or is_numeric(new):
             continue
-        folded = {_folded(label) for label in distinct_values(old)[1]}
-        if alike := [v for v in distinct_values(new)[1] if _folded(v) in folded]:
+        folded = {folded_text(label) for label in distinct_values(old)[1]}
+        if alike := [v for v in distinct_values(new)[1] if folded_text(v) in folded]:
             warn(
                 f"In {show(name)}, the new rows' {first_few(alike)} differs only in "
                 "case from what the design already has, and was taken as new. If it is "
@@ -121,7 +127,7 @@ def check_new(earlier: pd.DataFrame, batch: pd.DataFrame, plan: Plan) -> None:
             )
 
 
-def _key_columns(plan: Plan) -> dict[Any, str]:
+def _key_columns(plan: Plan) -> dict[Hashable, str]:
     """Map the columns whose values must be new, to what to do if they are not."""
     remedies = {
         plan.id: "Pass only the new rows.",
@@ -132,52 +138,38 @@ def _key_columns(plan: Plan) -> dict[Any, str]:
 
 
 def _check_names(earlier: pd.DataFrame, batch: pd.DataFrame) -> None:
-    absent = {_folded(name): name for name in earlier if name not in batch.columns}
+    absent = {folded_text(name): name for name in earlier if name not in batch.columns}
     for name in batch.columns:
-        if name not in earlier.columns and _folded(name) in absent:
+        if name not in earlier.columns and folded_text(name) in absent:
             raise DataError(
                 f"The new rows have a column {show(name)} where the design has "
-                f"{show(absent[_folded(name)])}. Rename it, so that they are not taken "
-                "for two columns."
+                f"{show(absent[folded_text(name)])}. Rename it, so that they are not "
+                "taken for two columns."
             )
-
-
-def _folded(label: Any) -> str:
-    return " ".join(str(label).split()).casefold()
 
 
 def _as_keys(old: pd.Series, new: pd.Series) -> pd.Series:
     """Write new ids as the earlier ones are, so that each has one spelling."""
-    known, (codes, values) = distinct_values(old)[1], distinct_values(new)
-    if _kind(known) == "number":
-        if is_numeric(new):
-            return _as_numbers(old, new, has_labels=False)
-        numbers = to_numbers(new)
+    known, values = distinct_values(old)[1], distinct_values(new)[1]
+    if kind_of(known) == "number":
+        numbers = (
+            _as_numbers(old, new, has_labels=False)
+            if is_numeric(new)
+            else to_numbers(new)
+        )
         # Text among numbered ids is an id like any other.
         return new if numbers is None else numbers
-    if _kind(known) != "text":
+    if kind_of(known) != "text":
         return _as_values(old, new, has_labels=False)
     if values.inferred_type == "string":
         return new
-    width = padded_width(known.tolist())
-    texts = [v if isinstance(v, str) else as_code(v, width) for v in values]
-    return relabelled(new, codes, texts, _text_dtype(old))
-
-
-def _kind(values: pd.Index) -> str:
-    """Tell what a column's distinct values are, however they are stored."""
-    kind = pd.Index(values.tolist(), tupleize_cols=False).inferred_type
-    if kind in ("integer", "floating", "mixed-integer-float"):
-        return "number"
-    if kind in ("string", "mixed-integer") or any(isinstance(v, str) for v in values):
-        return "text"
-    return {"datetime64": "datetime", "timedelta64": "timedelta"}.get(kind, kind)
+    return to_codes(new, padded_width(known.tolist()), _text_dtype(old))
 
 
 def _as_values(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series:
     """Convert a column. One that `has_labels` repeats its values, or defines blocks."""
     known, values = distinct_values(old)[1], distinct_values(new)[1]
-    kind = _kind(known)
+    kind = kind_of(known)
     if len(values) == 0 or (old.dtype == new.dtype and not is_text(old)):
         return new
     converted: pd.Series | None = new
@@ -185,24 +177,27 @@ def _as_values(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series:
         converted = _as_numbers(old, new, has_labels)
     elif kind == "decimal":
         converted = None if to_numbers(new) is None else new
-    elif kind == "boolean":
-        converted = to_booleans(new)
     elif kind == "datetime":
-        converted = to_dates(new, known[0].tzinfo)
-    elif kind == "date" and _kind(values) != "date":
-        converted = to_days(new)
-    elif kind == "timedelta":
-        converted = to_durations(new)
-    elif kind == "text" or kind != _kind(values):
+        converted = to_kind(new, kind, known[0].tzinfo)
+    elif kind in ("boolean", "timedelta") or (
+        kind == "date" and kind_of(values) != kind
+    ):
+        converted = to_kind(new, kind)
+    elif kind == "text" or kind != kind_of(values):
         converted = _as_labels(old, new, has_labels)
     if converted is None:
         raise _other_type(old, new)
     return converted
 
 
-def _as_numbers(old: pd.Series, new: pd.Series, has_labels: bool) -> Any:
+def _as_numbers(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series | None:
+    """Read a column as numbers, stored so that they equal the earlier ones."""
     known = distinct_values(old)[1]
-    if is_categorical(new) and is_categorical(old) and is_numeric(new.cat.categories):
+    if (
+        is_categorical(new)
+        and is_categorical(old)
+        and is_numeric(new.cat.categories.to_series())
+    ):
         return new
     numbers = new if new.dtype.kind in "iuf" else to_numbers(new)
     if numbers is None or numbers.dtype.kind != "f":
@@ -211,7 +206,7 @@ def _as_numbers(old: pd.Series, new: pd.Series, has_labels: bool) -> Any:
     if known.dtype.kind in "iu":
         is_whole = (abs(floats) < 2**53).all() and (floats % 1 == 0).all()
         return numbers.astype(np.int64) if is_whole else numbers
-    is_narrow = 4 in (getattr(known.dtype, "itemsize", 8), numbers.dtype.itemsize)
+    is_narrow = 4 in (item_size(known.dtype), item_size(numbers.dtype))
     if not (has_labels and is_narrow and known.dtype != numbers.dtype):
         return numbers
     # Stata's 0.1 and a CSV file's differ in the eighth digit, but are one dose.
@@ -231,17 +226,17 @@ def _as_labels(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series | 
     """Give each value the label that it stands for, and write the rest as text."""
     levels = old.cat.categories if is_categorical(old) else distinct_values(old)[1]
     known, (codes, values) = levels.tolist(), distinct_values(new)
-    places = _places(levels, values, has_labels)
+    places = find_labels(levels, values, has_labels)
     if has_labels and (places == AMBIGUOUS).any():
         raise _ambiguous(new, values[places == AMBIGUOUS])
-    strangers = [v for v, place in zip(values, places, strict=True) if place < 0]
+    unknown = [v for v, place in zip(values, places, strict=True) if place < 0]
     are_codes = any(parse_number(label) is not None for label in known)
-    has_numbers = any(parse_number(value) is not None for value in strangers)
+    has_numbers = any(parse_number(value) is not None for value in unknown)
     are_numbers = all(parse_number(value) is not None for value in values)
     if has_labels and has_numbers and are_numbers and not are_codes:
-        # Such as the numbers behind Stata's value labels.
+        # These are codes for the labels, such as those behind Stata's value labels.
         return None
-    if _kind(levels) != "text" and strangers:
+    if kind_of(levels) != "text" and unknown:
         return None
     width = padded_width(known)
     labels = [
@@ -256,38 +251,14 @@ def _as_labels(old: pd.Series, new: pd.Series, has_labels: bool) -> pd.Series | 
     if is_categorical(new) and len(set(labels)) == len(labels):
         # The batch's own order of categories numbers its blocks.
         return pd.Series(
-            pd.Categorical.from_codes(codes, labels), new.index, name=new.name
+            pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(labels)),
+            new.index,
+            name=new.name,
         )
     return relabelled(new, codes, labels, _text_dtype(old))
 
 
-def _places(levels: pd.Index, values: pd.Index, ignore_case: bool) -> Ints:
-    """Find values among the levels as the endline join does, and then by text."""
-    ours, theirs = common_codes(levels.to_series(), values.to_series())
-    places = np.where(theirs < 0, theirs, 0)
-    level_of = np.zeros(ours.max() + 1, dtype=np.intp)
-    level_of[ours[ours >= 0]] = np.flatnonzero(ours >= 0)
-    places[theirs >= 0] = level_of[theirs[theirs >= 0]]
-    for spell in (plain_text, _folded)[: 1 + ignore_case]:
-        unknown = np.flatnonzero(places == UNKNOWN)
-        by_text: dict[str, int] = {}
-        for place, text in enumerate(map(spell, levels) if len(unknown) else ()):
-            by_text[text] = AMBIGUOUS if text in by_text else place
-        for place in unknown.tolist():
-            # Text is not matched by its number here, which would round a long one.
-            if not (spell is plain_text and _is_other_text(values[place])):
-                places[place] = by_text.get(spell(values[place]), UNKNOWN)
-    return places
-
-
-def _is_other_text(value: Any) -> bool:
-    """Whether text may have the plain spelling of a label that it is not."""
-    return isinstance(value, str) and (
-        value.strip() in READ_AS_MISSING or parse_number(value) is not None
-    )
-
-
-def _as_text(value: Any, width: int | None) -> str:
+def _as_text(value: Hashable, width: int | None) -> str:
     if isinstance(value, str):
         return value
     if isinstance(value, dt.datetime):
@@ -295,11 +266,13 @@ def _as_text(value: Any, width: int | None) -> str:
     return as_code(value, width)
 
 
-def _text_dtype(old: pd.Series) -> Any:
+def _text_dtype(old: pd.Series) -> Dtype | None:
     return None if is_categorical(old) else old.dtype
 
 
-def _with_categories(old: pd.Series, new: pd.Series, is_computed: bool) -> pd.Series:
+def _with_same_categories(
+    old: pd.Series, new: pd.Series, is_computed: bool
+) -> pd.Series:
     """Let a formula read the batch's column as it read the design's.
 
     Plain words are categories however they are stored, and are left as they came.
@@ -314,13 +287,13 @@ def _with_categories(old: pd.Series, new: pd.Series, is_computed: bool) -> pd.Se
         return new
     levels = values.tolist()
     texts = pd.Series([label_text(level) for level in levels], dtype=object)
-    sortable = texts if _kind(values) == "text" else pd.Series(levels)
+    sortable = texts if kind_of(values) == "text" else pd.Series(levels)
     if levels:
         levels = [levels[i] for i in np.argsort(ordered_labels(sortable).codes)]
     if is_computed:
         levels = list(dict.fromkeys([*old.cat.categories, *levels]))
     dtype = pd.CategoricalDtype(pd.Index(levels, tupleize_cols=False), old.cat.ordered)
-    codes = dtype.categories.get_indexer(new.astype(object))
+    codes = dtype.categories.get_indexer(pd.Index(new.astype(object)))
     return pd.Series(
         pd.Categorical.from_codes(codes, dtype=dtype), new.index, name=new.name
     )
@@ -331,12 +304,12 @@ def _check_lost_labels(old: pd.Series, new: pd.Series, is_drawn_on: bool) -> Non
     codes, values = distinct_values(new)
     if is_numeric(old) or codes.min() >= 0:
         return
-    labels = READ_AS_MISSING.intersection(distinct_values(old)[1].tolist())
-    if not labels or labels.intersection(values.tolist()):
+    labels = read_as_missing(distinct_values(old)[1].tolist())
+    if not labels or set(labels).intersection(values.tolist()):
         return
     text = (
         f"The new rows have gaps in {show(new.name)}, where the design has the label "
-        f"{first_few(sorted(labels))}, which pandas reads as missing. Read the file "
+        f"{first_few(labels)}, which pandas reads as missing. Read the file "
         "with keep_default_na=False and na_values=[''], or fill the gaps in."
     )
     if is_drawn_on and not (distinct_values(old)[0] < 0).any():
@@ -344,7 +317,7 @@ def _check_lost_labels(old: pd.Series, new: pd.Series, is_drawn_on: bool) -> Non
     warn(text)
 
 
-def _ambiguous(new: pd.Series, values: Any) -> DataError:
+def _ambiguous(new: pd.Series, values: Iterable[Hashable]) -> DataError:
     return DataError(
         f"The new rows' {show(new.name)} was retyped, so that {first_few(values)} "
         "could each be several of the design's values. Spell them as the design does, "
@@ -353,14 +326,14 @@ def _ambiguous(new: pd.Series, values: Any) -> DataError:
 
 
 def _other_type(old: pd.Series, new: pd.Series) -> DataError:
-    known, values = distinct_values(old)[1], distinct_values(new)[1]
+    known, values = distinct_values(old)[1], list(distinct_values(new)[1])
     remedy = {
         "number": "Recode them as numbers, or as missing.",
         "boolean": "Recode them as True and False.",
         "text": "If they are codes, replace them by their labels.",
         "datetime": "Convert them with pd.to_datetime(), stating the format and zone.",
-    }.get(_kind(known), "Convert them to the design's type.")
-    if _kind(known) == "number":
+    }.get(kind_of(known), "Convert them to the design's type.")
+    if kind_of(known) == "number":
         values = [value for value in values if exact_number(value) is None]
     return DataError(
         f"In {show(new.name)} the design has values such as {first_few(known[:3])}, "
@@ -369,28 +342,33 @@ def _other_type(old: pd.Series, new: pd.Series) -> DataError:
     )
 
 
-# A later batch of units, drawn by itself and added to the earlier ones.
+# The batch's options, and its place after the earlier batches.
 
 
-def batch_plan(earlier: Assignment, totals: Any, blocks: Any, rng: Seed) -> Plan:
-    """Return the first batch's options, but for what belongs to one batch alone."""
+def batch_plan(
+    earlier: Assignment,
+    totals: Mapping[Any, int] | None,
+    blocks: Blocking | None,
+    rng: Seed,
+) -> Plan:
+    """Return the first batch's plan, with the new batch's seed, totals and blocks."""
     plan = earlier.plan
     if plan.totals is not None and totals is None:
-        raise FormulaError(
+        raise OptionError(
             "This design has fixed totals, so give the new batch its own, as in "
             f"extend(new_rows, totals={plan.totals})."
         )
     described = plan.blocks
     if blocks is not None:
         if not (isinstance(described, dict) and isinstance(blocks, Blocking)):
-            raise FormulaError(
+            raise OptionError(
                 "blocks= takes the new rows' Blocking, and only if the design was "
                 "given one. Otherwise they are blocked as the first batch was: leave "
                 "it out."
             )
-        described = describe(blocks)
+        described = describe_blocking(blocks)
     elif isinstance(described, dict) and described.get("function") != "match":
-        raise FormulaError(
+        raise OptionError(
             "This design's blocks cannot be formed from the new rows alone. Form "
             "theirs in the same way, and pass the result as blocks=."
         )
@@ -407,7 +385,7 @@ def batch_plan(earlier: Assignment, totals: Any, blocks: Any, rng: Seed) -> Plan
 
 
 def totals_to_even(assignment: Assignment, batch: int) -> Ints | None:
-    """Return the arms' totals before a batch, if its spare units should even them."""
+    """Return the arms' totals before a batch, if its leftovers should balance them."""
     before = assignment.batch < batch
     if assignment.plan.leftovers != "balanced" or not before.any():
         return None
@@ -417,7 +395,7 @@ def totals_to_even(assignment: Assignment, batch: int) -> Ints | None:
 
 
 def split_added(
-    earlier: Assignment, own_frame: Any, frame: pd.DataFrame
+    earlier: Assignment, own_frame: object, frame: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a batch's baseline, and the user's added columns for all the rows."""
     added = added_columns(earlier, own_frame)
@@ -449,7 +427,7 @@ def blocking_for(
     if conformed is given:
         return blocking
     rows, origin = rows_of(blocking, given), true_origin(blocking)
-    read: set[Any] = set()
+    read: set[Hashable] = set()
     for formula in formulas_in(origin.options if origin else {}):
         plain, computed = named_columns(given, formula)
         read |= {*plain, *computed} - {None}
@@ -512,7 +490,7 @@ def warn_of_moving_strata(whole: Assignment) -> None:
         return
     is_new = whole.batch[whole.unit] == whole.batch.max()
 
-    def labels(rows: pd.DataFrame) -> list[Any]:
+    def labels(rows: pd.DataFrame) -> list[str]:
         strata = read_groups(rows, plan.within, "stratum", plan.trusted)
         return list(map(label_text, strata.levels.take(strata.codes)))
 
@@ -579,7 +557,7 @@ def _stacked(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([old, new[old.columns]])
 
 
-def _in_order(column: pd.Series) -> list[Any]:
+def _in_order(column: pd.Series) -> list[Hashable]:
     """List the values in the order in which they would number blocks."""
     values = distinct_values(column)[1]
     if is_categorical(column):
@@ -594,9 +572,12 @@ def _of_one_type(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
         levels = old.cat.categories
         more = [level for level in _in_order(new) if level not in levels]
         old = old.cat.add_categories(more)
-        codes = old.cat.categories.astype(object).get_indexer(new.astype(object))
+        codes = old.cat.categories.astype(object).get_indexer(
+            pd.Index(new.astype(object))
+        )
         return old, pd.Series(
-            pd.Categorical.from_codes(codes, dtype=old.dtype), new.index
+            pd.Categorical.from_codes(codes, old.cat.categories, old.cat.ordered),
+            new.index,
         )
     if is_categorical(new):
         new = new.astype(object).infer_objects()

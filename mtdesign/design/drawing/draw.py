@@ -21,6 +21,7 @@ from mtdesign.blocking.blocking_result import Blocking, in_id_order, rows_of
 from mtdesign.blocking.match import (
     block_labels,
     block_points,
+    codes_of,
     match,
     match_by_options,
     members_of,
@@ -48,14 +49,15 @@ from mtdesign.design.draw_options import (
     total_ratios,
 )
 from mtdesign.design.drawing import lottery
-from mtdesign.design.drawing.lottery import rounded_counts
-from mtdesign.errors import DataError, DesignError, FormulaError
+from mtdesign.errors import DataError, DesignError, OptionError
 
-# The units to randomize, in id order, with their strata, covariates and shares.
+# The most that unequal counts across blocks may multiply the variance by.
+_MOST_INFLATION = 1.1
+_MATCH_DEFAULTS = {"on": None, **(match.__kwdefaults__ or {})}
 
 
 class BaselineUnits:
-    """A baseline as a plan reads it. All is in id order, so row order cannot matter."""
+    """A baseline's units and strata. They are in id order, so row order is ignored."""
 
     def __init__(
         self, frame: pd.DataFrame, plan: Plan, stratified: bool = True
@@ -66,13 +68,14 @@ class BaselineUnits:
         self.units = Labels(np.arange(len(frame)), self.rows.index)
         if plan.cluster is not None:
             self.units = read_ids(self.rows, plan.cluster, unique=False)
-        # In the frame's own order.
+        # This alone is in the frame's own order.
         self.unit_of_row = self.units.codes[np.argsort(self.order)]
         within = plan.within if stratified else None
         strata = read_groups(self.rows, within, "stratum", plan.trusted)
         self.strata = self.per_unit(strata, "stratum")
 
     def per_unit(self, labels: Labels, role: str) -> Labels:
+        """Give each unit the label of its rows, which must agree within a cluster."""
         codes = one_per_cluster(
             self.units,
             labels.codes,
@@ -132,7 +135,7 @@ class BaselineUnits:
         return np.tile(ratio, (len(strata), 1))
 
     @cached_property
-    def _shares(self) -> Any:
+    def _shares(self) -> Mapping[Any, Any] | None:
         """The shares, less those of strata that a later batch happens to lack."""
         shares, strata = self.plan.shares, self.strata.levels.tolist()
         if not (self.plan.batch and isinstance(shares, Mapping)):
@@ -171,78 +174,12 @@ class BaselineUnits:
         return np.array(list(map(fraction_counts, found.levels))), found.codes
 
 
-# Matched blocks for `totals=`, whose shares no small block holds exactly.
-
-# The most that unequal counts across blocks may multiply the variance by.
-_TOLERATED = 1.1
-
-
-def block_size(ratio: Ints, replicates: int) -> int:
-    """Find a small block that is sure of every arm and loses little to rounding."""
-    whole = int(ratio.sum())
-    size = -(-replicates * whole // int(ratio.min()))
-    exact = whole * -(-size // whole)
-    if exact < 2 * size:
-        return exact
-    while True:
-        expected = size * ratio / whole
-        low = size * ratio // whole
-        inverse = (low + 1 - expected) / low + (expected - low) / (low + 1)
-        if inverse.sum() <= _TOLERATED * (1 / expected).sum():
-            return size
-        size += 1
-
-
-def absorb_leftovers(blocking: Blocking, points: Floats, stratum: Ints) -> Blocking:
-    """Add each leftover to the nearest block of its stratum, since any size will do."""
-    block = blocking.labels.to_numpy(dtype=np.intp, na_value=0) - 1
-    centres = group_means(points, block, blocking.n_blocks)
-    added = 0.0
-    for rows in members_of(stratum):
-        spare, own = rows[block[rows] < 0], np.unique(block[rows][block[rows] >= 0])
-        if len(spare) == 0 or len(own) == 0:
-            continue
-        nearest = own[KDTree(centres[own]).query(points[spare])[1]]
-        for row, chosen in zip(spare, nearest, strict=True):
-            members = rows[block[rows] == chosen]
-            added += float(np.linalg.norm(points[members] - points[row], axis=1).sum())
-            block[row] = chosen
-    return replace(
-        blocking,
-        labels=block_labels(block, blocking.labels.index),
-        total_distance=blocking.total_distance + added,
-        is_optimal=blocking.is_optimal and added == 0,
-    )
-
-
-def with_adjacent_singletons(
-    block: Ints, has_singleton: Bools, points: Floats, stratum: Ints, progress: bool
-) -> Ints:
-    """Number first, as neighbours, the blocks in which the draw left an arm one unit.
-
-    Only they borrow a variance, and another block between two would shift the pairing.
-    """
-    if has_singleton.all() or not has_singleton.any():
-        return block
-    centres = group_means(points, block, len(has_singleton))
-    block_stratum = np.zeros(len(has_singleton), dtype=np.intp)
-    block_stratum[block[block >= 0]] = stratum[block >= 0]
-    thin = np.flatnonzero(has_singleton)
-    parts = [thin[rows] for rows in members_of(block_stratum[thin]) if len(rows)]
-    order = stratum_order([centres[part] for part in parts], "auto", progress)
-    return renumbered(
-        block, np.append(np.concatenate(parts)[order], np.flatnonzero(~has_singleton))
-    )
-
-
-# One draw, step by step: the shares, the blocks, and then the arms.
-
-_MATCH_DEFAULTS = {"on": None, **(match.__kwdefaults__ or {})}
-
-
 @dataclass(frozen=True, eq=False)
 class _Layout:
-    """Each unit's block, and its group: a stratum, whose row of `ratios` it follows."""
+    """The units' blocks and probabilities, before any arm is drawn.
+
+    Each unit's `group` is its row of `ratios`: its stratum, or its treated fraction.
+    """
 
     block: Ints
     group: Ints
@@ -258,44 +195,44 @@ def draw(
     progress: bool = True,
     earlier: Ints | None = None,
 ) -> Assignment:
-    """Randomize one batch. `earlier` has arm totals that its spares should even out."""
+    """Randomize one batch: read its units, form their blocks, and draw their arms.
+
+    `earlier` has the arms' totals so far, if this batch should balance them.
+    """
     _check_columns(frame, plan)
     frame = with_categories(frame, plan.categories)
     plan = replace(plan, categories=category_orders(frame, plan))
-    baseline_units = BaselineUnits(frame, plan)
-    n_units, n_arms = len(baseline_units.units), plan.n_arms
+    baseline = BaselineUnits(frame, plan)
+    n_units, n_arms = len(baseline.units), plan.n_arms
     if n_units < n_arms and not plan.batch:
         raise DesignError(f"Too few units: {n_units} cannot fill {n_arms} arms.")
-    baseline_units.sizes()
-    layout = _Layout(
-        baseline_units.strata.codes,
-        baseline_units.strata.codes,
-        baseline_units.ratios(),
-    )
+    # Unusable cluster sizes are refused here, even if only the analysis needs them.
+    baseline.sizes()
+    layout = _Layout(baseline.strata.codes, baseline.strata.codes, baseline.ratios())
     if plan.is_matched:
-        layout = _matched(baseline_units, layout, progress)
+        layout = _matched(baseline, layout, progress)
     elif plan.blocks is not None:
-        layout = _ready_made(baseline_units, layout, blocking, progress)
+        layout = _ready_made(baseline, layout, blocking, progress)
 
     # Each batch has its own stream, so that one seed used twice does not repeat arms.
     key = (plan.batch,) if plan.batch else ()
     rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=key))
     arm, block = _draw_arms(plan, layout, rng)
     if earlier is not None and not np.ptp(layout.ratios, axis=1).any():
-        arm = _evened(arm, earlier, rng)
+        arm = _balanced_with_earlier(arm, earlier, rng)
     blocking = layout.blocking
     if plan.keeps_block_column:
         block = without_gaps(block)
     if plan.totals is not None and layout.points is not None and blocking is not None:
         has_singleton = counts_by_block(block, arm, n_arms).min(axis=1) == 1
-        block = with_adjacent_singletons(
+        block = _with_adjacent_singletons(
             block, has_singleton, layout.points, layout.group, progress
         )
         blocking = replace(blocking, labels=block_labels(block, blocking.labels.index))
     return Assignment(
         baseline=frame.copy(),
         plan=plan,
-        unit=baseline_units.unit_of_row,
+        unit=baseline.unit_of_row,
         block=block,
         arm=arm,
         batch=np.zeros(n_units, dtype=np.intp),
@@ -317,25 +254,22 @@ def _check_columns(frame: pd.DataFrame, plan: Plan) -> None:
         )
 
 
-def _matched(baseline_units: BaselineUnits, layout: _Layout, progress: bool) -> _Layout:
-    plan, strata, units = (
-        baseline_units.plan,
-        baseline_units.strata,
-        baseline_units.units,
-    )
+def _matched(baseline: BaselineUnits, layout: _Layout, progress: bool) -> _Layout:
+    """Form the blocks by matching the units within their strata."""
+    plan, strata, units = baseline.plan, baseline.strata, baseline.units
     sizes = layout.ratios.sum(axis=1)
     if plan.totals is not None:
         sizes[:] = block_size(layout.ratios[0], plan.replicates)
     clusters = None if plan.cluster is None else units
     constraints = read_constraints(
-        baseline_units.rows, plan.caliper, plan.apart, clusters, plan.trusted
+        baseline.rows, plan.caliper, plan.apart, clusters, plan.trusted
     )
     if plan.batch and (np.bincount(strata.codes) < sizes).all():
         # A batch too small for a block is all leftovers, but needs its covariates.
         with collect_warnings():
-            baseline_units.points()
+            baseline.points()
         return replace(layout, block=np.full(len(units), -1))
-    points = baseline_units.points()
+    points = baseline.points()
     blocking = block_points(
         points,
         strata,
@@ -347,43 +281,42 @@ def _matched(baseline_units: BaselineUnits, layout: _Layout, progress: bool) -> 
         progress=progress,
     )
     if plan.totals is not None and constraints is None:
-        blocking = absorb_leftovers(blocking, points, strata.codes)
-    block = blocking.labels.to_numpy(dtype=np.intp, na_value=0) - 1
+        blocking = _absorb_leftovers(blocking, points, strata.codes)
+    block = codes_of(blocking)
     return replace(layout, block=block, blocking=blocking, points=points)
 
 
 def _ready_made(
-    baseline_units: BaselineUnits,
+    baseline: BaselineUnits,
     layout: _Layout,
     blocking: Blocking | None,
     progress: bool,
 ) -> _Layout:
-    plan = baseline_units.plan
+    """Take the blocks from a column, a `Blocking` or a record's description."""
+    plan = baseline.plan
     if isinstance(plan.blocks, str):
-        labels = get_column(baseline_units.rows, plan.blocks)
+        labels = get_column(baseline.rows, plan.blocks)
     elif blocking is None:
-        blocking = _match_again(baseline_units, plan.blocks or {}, progress)
+        blocking = _match_again(baseline, plan.blocks or {}, progress)
         if blocking is None:
-            return replace(layout, block=np.full(len(baseline_units.units), -1))
+            return replace(layout, block=np.full(len(baseline.units), -1))
         labels = blocking.labels
     else:
-        rows = rows_of(blocking, baseline_units.frame)[baseline_units.order]
+        rows = rows_of(blocking, baseline.frame)[baseline.order]
         if plan.id is not None:
             blocking = in_id_order(blocking, rows, progress)
         labels = blocking.labels.iloc[rows]
         if blocking.treated_fraction is not None:
-            ratios, group = baseline_units.pilot_ratios(
-                blocking.treated_fraction.iloc[rows]
-            )
+            ratios, group = baseline.pilot_ratios(blocking.treated_fraction.iloc[rows])
             layout = replace(layout, ratios=ratios, group=group)
 
-    block = baseline_units.per_unit(ordered_labels(labels), "block").codes
+    block = baseline.per_unit(ordered_labels(labels), "block").codes
     inside = block >= 0
     if not inside.any():
         raise DataError("No row has a block label. Check the column given as blocks=.")
     member = np.zeros(block.max() + 1, dtype=np.intp)
     member[block[inside]] = np.flatnonzero(inside)
-    for codes in (baseline_units.strata.codes, layout.group):
+    for codes in (baseline.strata.codes, layout.group):
         if (codes[member][block] != codes)[inside].any():
             raise DesignError(
                 "Some blocks cross the strata of within=. Pass within= to the function "
@@ -393,32 +326,27 @@ def _ready_made(
 
 
 def _match_again(
-    baseline_units: BaselineUnits, described: dict[str, Any], progress: bool
+    baseline: BaselineUnits, described: dict[str, Any], progress: bool
 ) -> Blocking | None:
     """Repeat a call to match(). A later batch that is too small for it gives None."""
     options = dict(described)
     if options.pop("function", None) != "match":
-        raise FormulaError(
+        raise OptionError(
             "blocks= takes a Blocking or the name of a column. A record only describes "
             "these blocks: form them again, and pass the result as blocks=."
         )
     if unknown := set(options) - set(_MATCH_DEFAULTS):
-        raise FormulaError(
+        raise OptionError(
             f"blocks= describes a call to match(), which has no {first_few(unknown)}."
         )
     options = _MATCH_DEFAULTS | options
-    if baseline_units.plan.batch and isinstance(options["size"], int):
+    if baseline.plan.batch and isinstance(options["size"], int):
         strata = read_groups(
-            baseline_units.rows,
-            options["within"],
-            "stratum",
-            baseline_units.plan.trusted,
+            baseline.rows, options["within"], "stratum", baseline.plan.trusted
         )
         if np.bincount(strata.codes).max() < options["size"]:
             return None
-    return match_by_options(
-        baseline_units.rows, options, progress, baseline_units.plan.trusted
-    )
+    return match_by_options(baseline.rows, options, progress, baseline.plan.trusted)
 
 
 def _draw_arms(
@@ -432,16 +360,16 @@ def _draw_arms(
         return lottery.draw_independently(block, ratios[block_group], rng), block
 
     sizes, planned = np.bincount(block[inside]), ratios[block_group].sum(axis=1)
-    leaves_spares = plan.leftovers == "unassigned"
+    leaves_unassigned = plan.leftovers == "unassigned"
     if not plan.batch and (
-        sizes.max() < ratios.shape[1] or (leaves_spares and (sizes < planned).all())
+        sizes.max() < ratios.shape[1] or (leaves_unassigned and (sizes < planned).all())
     ):
         needed = planned.min() if plan.totals is None else ratios.shape[1]
         raise DesignError(
             f"Too few units: the largest block or stratum has {sizes.max()}, and the "
             f"arms need {needed}. Form larger blocks, or use fewer strata."
         )
-    if leaves_spares:
+    if leaves_unassigned:
         room = np.append(sizes - sizes % planned, 0)[block]
         block = np.where(lottery.random_ranks(block + 1, rng) < room, block, -1)
     # Units outside the blocks draw lots together in each stratum.
@@ -449,14 +377,14 @@ def _draw_arms(
     lot_group = np.append(block_group, np.arange(len(ratios)))
     if plan.totals is None and plan.leftovers != "balanced":
         arm = lottery.draw_within(lot, ratios[lot_group], rng)
-        return (np.where(block < 0, -1, arm) if leaves_spares else arm), block
+        return (np.where(block < 0, -1, arm) if leaves_unassigned else arm), block
     lot_sizes = np.bincount(lot, minlength=len(lot_group))
-    counts = rounded_counts(lot_sizes, ratios[lot_group], lot_group, rng)
+    counts = lottery.rounded_counts(lot_sizes, ratios[lot_group], lot_group, rng)
     return lottery.draw_counts(lot, counts, rng), block
 
 
-def _evened(arm: Ints, earlier: Ints, rng: np.random.Generator) -> Ints:
-    """Swap the names of equally likely arms, so that spares go to those behind."""
+def _balanced_with_earlier(arm: Ints, earlier: Ints, rng: np.random.Generator) -> Ints:
+    """Relabel equally likely arms, so that those that are behind get more units."""
     totals = np.bincount(arm, minlength=len(earlier))
     swapped = np.empty(len(earlier), dtype=np.intp)
     ahead, behind = (
@@ -464,3 +392,72 @@ def _evened(arm: Ints, earlier: Ints, rng: np.random.Generator) -> Ints:
     )
     swapped[ahead] = behind
     return swapped[arm]
+
+
+# Matched blocks for `totals=`, whose shares no small block holds exactly.
+
+
+def block_size(ratio: Ints, replicates: int) -> int:
+    """Choose the size of matched blocks for arms in this ratio.
+
+    Blocks are large enough to hold `replicates` units of every arm. They hold the ratio
+    exactly if that takes less than twice the size. Otherwise they grow until rounding
+    the arms' counts adds little to the variance.
+    """
+    whole = int(ratio.sum())
+    size = -(-replicates * whole // int(ratio.min()))
+    exact = whole * -(-size // whole)
+    if exact < 2 * size:
+        return exact
+    while True:
+        expected = size * ratio / whole
+        low = size * ratio // whole
+        inverse = (low + 1 - expected) / low + (expected - low) / (low + 1)
+        if inverse.sum() <= _MOST_INFLATION * (1 / expected).sum():
+            return size
+        size += 1
+
+
+def _absorb_leftovers(blocking: Blocking, points: Floats, stratum: Ints) -> Blocking:
+    """Add each leftover to the nearest block of its stratum, since any size will do."""
+    block = codes_of(blocking)
+    centres = group_means(points, block, blocking.n_blocks)
+    added = 0.0
+    for rows in members_of(stratum):
+        leftovers, own = rows[block[rows] < 0], np.unique(block[rows][block[rows] >= 0])
+        if len(leftovers) == 0 or len(own) == 0:
+            continue
+        nearest = own[KDTree(centres[own]).query(points[leftovers])[1]]
+        for row, chosen in zip(leftovers, nearest, strict=True):
+            members = rows[block[rows] == chosen]
+            added += float(np.linalg.norm(points[members] - points[row], axis=1).sum())
+            block[row] = chosen
+    return replace(
+        blocking,
+        labels=block_labels(block, blocking.labels.index),
+        total_distance=blocking.total_distance + added,
+        is_optimal=blocking.is_optimal and added == 0,
+    )
+
+
+def _with_adjacent_singletons(
+    block: Ints, has_singleton: Bools, points: Floats, stratum: Ints, progress: bool
+) -> Ints:
+    """Number first, as neighbours, the blocks that have a singleton arm.
+
+    Only their variance uses adjacent blocks, and any other block between two of them
+    would shift the pairing.
+    """
+    if has_singleton.all() or not has_singleton.any():
+        return block
+    centres = group_means(points, block, len(has_singleton))
+    block_stratum = np.zeros(len(has_singleton), dtype=np.intp)
+    block_stratum[block[block >= 0]] = stratum[block >= 0]
+    singletons = np.flatnonzero(has_singleton)
+    parts = [
+        singletons[rows] for rows in members_of(block_stratum[singletons]) if len(rows)
+    ]
+    order = stratum_order([centres[part] for part in parts], "auto", progress)
+    return renumbered(
+        block, np.append(np.concatenate(parts)[order], np.flatnonzero(~has_singleton))
+    )

@@ -1,7 +1,11 @@
-"""Whether a frame, with its types restored, is the one that a record describes."""
+"""Whether a frame and its probabilities are the ones that a record describes.
+
+`as_stored` first gives a baseline the types and labels that its record states.
+`compare_baseline` then compares the two, and `audit_file` does so for a saved design.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -26,19 +30,20 @@ from mtdesign.design.column_types import (
     as_code,
     plain_text,
     relabelled,
-    to_booleans,
-    to_dates,
-    to_days,
-    to_durations,
-    to_numbers,
+    set_column,
+    to_codes,
+    to_kind,
     with_column,
 )
 from mtdesign.design.draw_options import Plan, installed_versions
-from mtdesign.design.records import record as digests
 from mtdesign.design.records.record import (
     describe_probabilities,
     details_of,
+    differing_columns,
     draws_of,
+    has_other_ids,
+    has_unhashed_digits,
+    is_exact,
     is_exact_in_id_order,
     recorded_columns,
     text_details,
@@ -46,7 +51,21 @@ from mtdesign.design.records.record import (
 from mtdesign.design.typed_json import read_zone
 from mtdesign.errors import DataError
 
-# A baseline back from a file, given the types and labels that its record states.
+EDITED = (
+    "Use the frame as it was first saved, with every row; if the treatment received "
+    "differs from the assignment, keep it in another column."
+)
+# A saved file holds these notes, which tell a later load of the differences that were
+# already known, so their text must not change.
+_DIFFERS = "The assignment matches its record, but column "
+_UNCONFIRMED = (
+    "The assignment matches its record. The other columns could not be confirmed: "
+    "format 1 hashes their exact text, which a file may round."
+)
+_ROUNDED = (
+    "The baseline agrees with its record to seven digits, but is not stored exactly as "
+    "it was at the draw."
+)
 
 _ZONED = re.compile(r"datetime64\[\w+, (.+)\]|timestamp\[\w+, tz=(.+?)\]\[pyarrow\]")
 _TEXT = ("object", "str", "large_string", "category")
@@ -68,12 +87,14 @@ def as_stored(
         with suppress(DataError):
             restored = _with_labels(_with_type(column, dtype, details), dtype, details)
             if restored is not column:
-                frame.isetitem(place, restored)
+                set_column(frame, place, restored)
     return _with_lost_stratum(frame, described, plan)
 
 
-def lost_labels(frame: pd.DataFrame, described: Mapping[str, Any]) -> dict[str, Any]:
-    """By column, the labels that were read as missing and could not be put back."""
+def lost_labels(
+    frame: pd.DataFrame, described: Mapping[str, Any]
+) -> dict[str, list[str]]:
+    """List, by column, the labels read as missing that could not be put back."""
     lost = {}
     for number, place in recorded_columns(frame, described).items():
         labels = details_of(described, number).get("read_as_missing", [])
@@ -87,39 +108,53 @@ def lost_labels(frame: pd.DataFrame, described: Mapping[str, Any]) -> dict[str, 
 def _with_type(
     column: pd.Series, dtype: str | None, details: Mapping[str, Any]
 ) -> pd.Series:
+    """Give a column its recorded type, if every value survives the conversion."""
     if dtype is None or dtype == str(column.dtype) != "object":
         return column
     if is_categorical(column):
         column = column.astype(object).infer_objects()
-    name, restored = dtype.lower(), None
+    kind, restored = _recorded_kind(dtype, details), None
     if zoned := _ZONED.fullmatch(dtype):
         with suppress(LookupError, TypeError, ValueError):
-            restored = to_dates(column, read_zone(zoned[1] or zoned[2]))
-    elif name.startswith(("datetime64", "timestamp")):
-        restored = to_dates(column)
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
-            # Release 0.2.0 kept a polars column's times in UTC, without their zone.
-            restored = column.dt.tz_convert(None)
-    elif name.startswith("date") or details.get("holds") == "date":
-        restored = to_days(column)
-    elif name.startswith(("timedelta", "duration")):
-        restored = to_durations(column)
-    elif name.startswith("bool"):
-        restored = to_booleans(column)
-    elif re.match(r"u?int\d|float|double", name):
-        restored = column if is_numeric(column) else to_numbers(column)
+            restored = to_kind(column, "datetime", read_zone(zoned[1] or zoned[2]))
+    elif kind == "datetime" and isinstance(column.dtype, pd.DatetimeTZDtype):
+        # Release 0.2.0 kept a polars column's times in UTC, without their zone.
+        restored = column.dt.tz_convert(None)
+    elif kind == "number":
+        restored = column if is_numeric(column) else to_kind(column, kind)
         if restored is not None and restored.dtype.kind == "f":
             restored = _narrowed(restored, dtype)
+    elif kind is not None:
+        restored = to_kind(column, kind)
     return column if restored is None else restored
 
 
+def _recorded_kind(dtype: str, details: Mapping[str, Any]) -> str | None:
+    """Tell from a record which kind `to_kind` should restore, if any."""
+    name = dtype.lower()
+    if name.startswith(("datetime64", "timestamp")):
+        return "datetime"
+    if name.startswith("date") or details.get("holds") == "date":
+        return "date"
+    if name.startswith(("timedelta", "duration")):
+        return "timedelta"
+    if name.startswith("bool"):
+        return "boolean"
+    return "number" if re.match(r"u?int\d|float|double", name) else None
+
+
 def _narrowed(column: pd.Series, dtype: str) -> pd.Series:
+    """Store floats as narrowly as the record says, unless one would overflow."""
     if dtype not in ("float16", "float32", "Float32"):
         return column
     is_too_large = np.isfinite(column) & (
         column.abs() > float(np.finfo(dtype.lower()).max)
     )
-    return column if is_too_large.any() else column.astype(dtype)
+    return (
+        column
+        if is_too_large.any()
+        else column.astype(pd.api.types.pandas_dtype(dtype))
+    )
 
 
 def _with_labels(
@@ -129,14 +164,13 @@ def _with_labels(
     if not (dtype is None or dtype.startswith(_TEXT)):
         return column
     if is_numeric(column) and "width" in details:
-        codes, values = distinct_values(column)
-        texts = [as_code(value, details["width"]) for value in values]
-        column = relabelled(column, codes, texts, None)
+        column = to_codes(column, details["width"], None)
     labels = details.get("read_as_missing", [])
     return _filled(column, labels[0]) if len(labels) == 1 else column
 
 
 def _filled(column: pd.Series, label: str) -> pd.Series:
+    """Put a label in the column's gaps, unless the column already has that label."""
     codes, values = distinct_values(column)
     if codes.min() >= 0 or label in values.tolist():
         return column
@@ -146,8 +180,13 @@ def _filled(column: pd.Series, label: str) -> pd.Series:
     return relabelled(column, codes % (len(labels) + 1), [*labels, label], None)
 
 
-def _labels_in_options(frame: pd.DataFrame, plan: Plan) -> dict[Any, list[Any]]:
-    found = {name: list(levels) for name, levels in (plan.categories or {}).items()}
+def _labels_in_options(
+    frame: pd.DataFrame, plan: Plan
+) -> dict[Hashable, list[Hashable]]:
+    """List, by column, the labels that the plan's categories and shares name."""
+    found: dict[Hashable, list[Hashable]] = {
+        name: list(levels) for name, levels in (plan.categories or {}).items()
+    }
     for within, by_stratum in plan.strata_options:
         names = named_columns(frame, within)[0]
         for key in by_stratum if isinstance(by_stratum, Mapping) else ():
@@ -175,22 +214,7 @@ def _with_lost_stratum(
     return frame
 
 
-# Whether a frame and its probabilities are the ones that a record describes.
-
-EDITED = (
-    "Use the frame as it was first saved, with every row; if the treatment received "
-    "differs from the assignment, keep it in another column."
-)
-# Saved files hold these notes, by which a later load knows what was admitted.
-_DIFFERS = "The assignment matches its record, but column "
-_UNCONFIRMED = (
-    "The assignment matches its record. The other columns could not be confirmed: "
-    "format 1 hashes their exact text, which a file may round."
-)
-_ROUNDED = (
-    "The baseline agrees with its record to seven digits, but is not stored exactly as "
-    "it was at the draw."
-)
+# The comparison with the record.
 
 
 class Findings(NamedTuple):
@@ -238,14 +262,14 @@ def compare_baseline(
 ) -> Findings:
     """Compare a baseline in id order with its record. Refuse other ids or clusters."""
     described = record["input"]
-    places = digests.recorded_columns(rows, described)
+    places = recorded_columns(rows, described)
     names = described["columns"]
     lacking = [name for number, name in enumerate(names) if number not in places]
-    is_exact = digests.is_exact(rows, described)
-    differing = digests.differing_columns(rows, described)
+    has_same_text = is_exact(rows, described)
+    differing = differing_columns(rows, described)
     own = {str(plan.cluster)} if plan.cluster is not None else set()
     own = (own | {"block"}).intersection(differing or ())
-    if described.get("id_digest") and digests.has_other_ids(
+    if described.get("id_digest") and has_other_ids(
         get_column(rows, plan.id), described
     ):
         own.add(str(plan.id))
@@ -255,18 +279,18 @@ def compare_baseline(
             f"the assignment. {EDITED}"
         )
     if "dtypes" not in described:
-        return Findings(is_exact, differing, [], lacking)
+        return Findings(has_same_text, differing, [], lacking)
     unconfirmed = [
         names[number]
         for number, place in places.items()
-        if not is_exact
-        and digests.has_unhashed_digits(rows.iloc[:, place], described, number)
+        if not has_same_text
+        and has_unhashed_digits(rows.iloc[:, place], described, number)
     ]
-    is_exact = is_exact and all(
+    is_same = has_same_text and all(
         _reads_as(rows.iloc[:, place], described["dtypes"][number])
         for number, place in places.items()
     )
-    return Findings(is_exact, differing, unconfirmed, lacking)
+    return Findings(is_same, differing, unconfirmed, lacking)
 
 
 def _reads_as(column: pd.Series, dtype: str) -> bool:
@@ -294,7 +318,7 @@ def audit_file(
         if _UNCONFIRMED in saved_notes or not _prints_alike(record):
             return found
         raise ValueError("its frame does not match the record's hash")
-    places = digests.recorded_columns(baseline, described)
+    places = recorded_columns(baseline, described)
     lossy = {
         described["columns"][number]
         for number, place in places.items()
@@ -321,6 +345,7 @@ def file_cautions(found: Findings) -> list[str]:
 
 
 def file_notes(found: Findings) -> list[str]:
+    """Word what a loaded file's summary should note."""
     if found.differing is None or file_cautions(found):
         return list(dict.fromkeys([*found.notes(), *file_cautions(found)]))
     return [] if found.is_exact else [_ROUNDED]
@@ -329,15 +354,15 @@ def file_notes(found: Findings) -> list[str]:
 def _check_columns(assigned: AssignedUnits, described: Mapping[str, Any]) -> None:
     """Refuse columns that pose as the baseline's, and categories in another order."""
     plan, baseline = assigned.plan, assigned.baseline
-    recorded = set(digests.recorded_columns(baseline, described).values())
+    recorded = set(recorded_columns(baseline, described).values())
     # These may have been the index at the draw, and so not among the columns.
     keys = (plan.id, plan.cluster, plan.cluster_size)
-    if strangers := [
+    if unrecorded := [
         name
         for place, name in enumerate(baseline.columns)
         if place not in recorded and name not in keys
     ]:
-        raise ValueError(f"the record has no column {first_few(strangers)}")
+        raise ValueError(f"the record has no column {first_few(unrecorded)}")
     for name, levels in (plan.categories or {}).items():
         column = baseline.get(name)
         if isinstance(column, pd.Series) and is_categorical(column):

@@ -1,4 +1,7 @@
-"""The record of a draw, for pre-registration: its hashes, writing it and reading it."""
+"""The record of a draw, for pre-registration: writing it, reading it, and its hashes.
+
+Records of every format must keep opening, so no hash here may ever change.
+"""
 
 import hashlib
 import json
@@ -28,17 +31,312 @@ from mtdesign.design.assignment import (
 from mtdesign.design.column_types import (
     READ_AS_MISSING,
     exact_number,
+    has_leading_zero,
     padded_width,
     plain_text,
+    read_as_missing,
     to_numbers,
 )
 from mtdesign.design.draw_options import Plan, read_plan
 from mtdesign.design.typed_json import decode, encode
 from mtdesign.errors import DataError, MtdesignError
 
-# Hashes that tell whether a frame is the one that a record describes.
+RECORD_FORMAT = 2
+_DRAW_KEYS = ("seed", "options", "versions", "input", "matching", "assignment_sha256")
+_MATCHING_KEYS = (
+    "method",
+    "total_distance",
+    "lower_bound",
+    "is_optimal",
+    "worst_case_loss",
+)
+# These limits keep a small record from asking for much time or memory.
+_WIDEST_CODE, _MOST_PADDING, _MOST_FORMULAS, _MOST_LABEL_TEXT = 40, 100, 1000, 2**22
 
-WIDEST_CODE = 40
+# The form of each entry that a record has, as `has_shape` reads it.
+_TERMS, _BY_LABEL = (None, str, [Hashable]), (None, dict)
+_CALIPER = (None, {...: Real})
+_DRAW = {
+    "seed": (int, float, str),
+    "options": dict,
+    "versions": {...: str},
+    "input": dict,
+    "matching": _BY_LABEL,
+    "assignment_sha256": str,
+    "probabilities": (None, [dict]),
+    "batches": [dict],
+}
+_INPUT = {
+    "rows": int,
+    "sha256": str,
+    **{key: [str] for key in ("columns", "dtypes", "column_digests")},
+    **dict.fromkeys(("id_digest", "id_long_digest"), (None, str)),
+    "column_details": [dict],
+}
+_DETAILS = {"long_digest": str, "read_as_missing": [str], "width": int, "holds": str}
+_MATCHING = {
+    "method": str,
+    "is_optimal": bool,
+    **dict.fromkeys(("total_distance", "lower_bound", "worst_case_loss"), Real),
+}
+_OPTIONS = {
+    **dict.fromkeys(("match_on", "within", "apart"), _TERMS),
+    **dict.fromkeys(("id", "cluster", "cluster_size"), Hashable),
+    **dict.fromkeys(("shares", "totals"), _BY_LABEL),
+    "match_on_size": int,
+    "caliper": _CALIPER,
+    "categories": (None, {...: [Hashable]}),
+}
+_BLOCKS = {
+    **dict.fromkeys(("on", "within", "apart"), _TERMS),
+    "function": (None, str),
+    "caliper": _CALIPER,
+}
+
+
+# Writing a record.
+
+
+def make_record(assignment: Assignment) -> dict[str, Any]:
+    """Describe a design's rows and assignment, and its first draw."""
+    plan = assignment.plan
+    return {
+        "format_version": RECORD_FORMAT,
+        "seed": plan.seed,
+        "options": plan.options(),
+        "versions": dict(plan.versions),
+        "input": describe_input(assignment.sorted_baseline, plan.id),
+        "matching": describe_matching(assignment.blocking),
+        "assignment_sha256": assignment_digest(assignment),
+        # Lists keep their order even if the JSON's keys get sorted.
+        "levels": encode(list(map(list, plan.allocation.levels.items()))),
+        "probabilities": describe_probabilities(assignment.probabilities),
+    }
+
+
+def extended_record(
+    earlier: dict[str, Any], added: Assignment, whole: Assignment
+) -> dict[str, Any]:
+    """Describe all the rows, and each batch's draw."""
+    latest = make_record(added) | {
+        "assignment_sha256": assignment_digest(whole, added.plan.batch)
+    }
+    batches = [
+        {key: draw[key] for key in (*_DRAW_KEYS, "probabilities") if key in draw}
+        for draw in (*draws_of(earlier), latest)
+    ]
+    return make_record(whole) | {
+        "batches": batches,
+        "batch_runs": runs(whole.batch[whole.unit[whole.id_order]]),
+    }
+
+
+def describe_matching(blocking: Blocking | None) -> dict[str, Any] | None:
+    """Say, for JSON, how the blocks were matched and how well."""
+    if blocking is None:
+        return None
+    return encode(
+        {k: getattr(blocking, k) for k in _MATCHING_KEYS if hasattr(blocking, k)}
+    )
+
+
+def describe_probabilities(probabilities: Probabilities) -> list[dict[str, Any]] | None:
+    """List each set of arm probabilities with its units; None if any are unknown."""
+    ratios = probabilities.ratios[np.unique(probabilities.ratio_of)]
+    if not ratios.all():
+        return None
+    shares, kind = np.unique(
+        ratios / ratios.sum(axis=1, keepdims=True), axis=0, return_inverse=True
+    )
+    sizes = np.bincount(
+        kind.ravel(), np.unique(probabilities.ratio_of, return_counts=True)[1]
+    )
+    return [
+        {"units": int(n), "by_arm": row}
+        for n, row in zip(sizes, shares.tolist(), strict=True)
+    ]
+
+
+def runs(codes: Ints) -> list[list[int]]:
+    """Write codes as runs, each a code and the number of times that it repeats."""
+    starts = np.flatnonzero(np.diff(codes, prepend=-1))
+    return np.column_stack([codes[starts], np.diff(starts, append=len(codes))]).tolist()
+
+
+def from_runs(listed: list[list[int]], n_rows: int, n_codes: int) -> Ints:
+    """Undo `runs`, for codes below `n_codes`."""
+    # The sum uses Python's integers, since NumPy's could wrap round to the right total.
+    if not has_shape(listed, [[int]]) or sum(length for _, length in listed) != n_rows:
+        raise ValueError(f"its runs do not cover {n_rows:,} rows")
+    codes, lengths = np.array(listed, dtype=np.intp).T
+    if min(codes.min(), lengths.min()) < 0 or codes.max() >= n_codes:
+        raise ValueError("its runs are out of range")
+    return np.repeat(codes, lengths)
+
+
+# Reading a record.
+
+
+def read_record(given: Any) -> dict[str, Any]:
+    """Take a record as a mapping, as JSON text or from a file, and check its form."""
+    is_text = isinstance(given, str) and given.lstrip("\ufeff \t\r\n").startswith("{")
+    if isinstance(given, str | os.PathLike) and not is_text:
+        given = Path(given).read_bytes()
+    with understood("The record"):
+        if not isinstance(given, str | bytes):
+            given = json.dumps(dict(given))
+        record = json.loads(given.lstrip("\ufeff") if isinstance(given, str) else given)
+        check_format(record["format_version"], RECORD_FORMAT, "The record")
+        for draw in (record, *draws_of(record)):
+            _check_draw(draw)
+        if len(draws_of(record)) > record["input"]["rows"]:
+            raise ValueError("it has more batches than rows")
+    return record
+
+
+def check_format(found: object, newest: int, what: str) -> None:
+    if type(found) is not int or found < 1:
+        raise ValueError(f"its format_version is {show(found)}")
+    if found > newest:
+        raise DataError(
+            f"{what} has format {found}, which is newer than this release reads "
+            f"({newest}). Upgrade mtdesign."
+        )
+
+
+@contextmanager
+def understood(what: str) -> Iterator[None]:
+    """Turn any error that malformed content causes into a `DataError` about `what`."""
+    try:
+        yield
+    except MtdesignError:
+        raise
+    except (
+        ArithmeticError,
+        AssertionError,
+        AttributeError,
+        LookupError,
+        NotImplementedError,
+        RecursionError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+    ) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise DataError(
+            f"{what} was edited or damaged, or is not one that mtdesign wrote: "
+            f"{str(reason)[:300]}. Use an untouched copy."
+        ) from error
+
+
+def draws_of(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the account of each batch's draw."""
+    return record.get("batches") or [record]
+
+
+def matchings_of(record: Mapping[str, Any]) -> list[dict[str, Any] | None]:
+    """Return each batch's entry from `describe_matching`."""
+    return [draw["matching"] for draw in draws_of(record)]
+
+
+def plans_of(record: Mapping[str, Any], trusted: bool) -> list[Plan]:
+    """Return each batch's plan, whose formulas may run only if they are `trusted`."""
+    plans = []
+    for batch, draw in enumerate(draws_of(record)):
+        options = {name: decode(value) for name, value in draw["options"].items()}
+        levels = dict(map(tuple, decode(record.get("levels", []))))
+        if levels and "factors" in options:
+            options["factors"] = levels
+        elif levels and isinstance(options["arms"], Mapping):
+            options["arms"] = _in_order(options["arms"], levels["arm"])
+        elif "factors" not in options:
+            arms = options["arms"]
+            if isinstance(arms, list):
+                options["arms"] = [tuple(a) if isinstance(a, list) else a for a in arms]
+        _check_shape(options, _OPTIONS, "option")
+        if isinstance(options.get("blocks"), dict):
+            _check_shape(options["blocks"], _BLOCKS, "blocks' option")
+        versions, seed = dict(draw["versions"]), int(draw["seed"])
+        plan = read_plan(options, seed, trusted=trusted, batch=batch, versions=versions)
+        _check_labels(plan)
+        if len(plan.formulas) > _MOST_FORMULAS:
+            raise ValueError("it has too many calipers")
+        plans.append(replace(plan, has_counts=plan.allocation.is_unequal))
+    return plans
+
+
+def _check_labels(plan: Plan) -> None:
+    """Refuse long labels that every row of a frame or a table would make room for."""
+    levels = plan.allocation.levels
+    widest = sum(max(len(f"{n}{label}") for label in levels[n]) for n in levels)
+    if widest * plan.n_arms > _MOST_LABEL_TEXT:
+        raise ValueError("its arms' labels are too long")
+    groups = [*levels.values(), *(plan.categories or {}).values()]
+    for label in (label for labels in groups for label in labels):
+        if len(str(label)) > len(plain_text(label)) + _MOST_PADDING:
+            raise ValueError("a label is mostly padding")
+
+
+def has_shape(value: object, shape: Any) -> bool:
+    """Match JSON to a type, [shape], {...: shape}, or a tuple of alternatives."""
+    if isinstance(shape, tuple):
+        return any(has_shape(value, option) for option in shape)
+    if isinstance(shape, list):
+        return isinstance(value, list | tuple) and all(
+            has_shape(v, shape[0]) for v in value
+        )
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and has_shape(list(value.values()), [shape[...]])
+    return value is None if shape is None else isinstance(value, shape)
+
+
+def _check_shape(
+    found: Mapping[str, Any], shapes: Mapping[str, Any], noun: str
+) -> None:
+    for key, shape in shapes.items():
+        if key in found and not has_shape(found[key], shape):
+            raise ValueError(f"its {noun} {show(key)} has the wrong form")
+
+
+def _require(found: Mapping[str, Any], keys: tuple[str, ...]) -> list[Any]:
+    """Look up each key. `understood` reports the KeyError of one that is absent."""
+    return [found[key] for key in keys]
+
+
+def _check_draw(draw: Mapping[str, Any]) -> None:
+    """Check the form of a draw's entries, so that no later call fails on them."""
+    _require(draw, _DRAW_KEYS)
+    described = draw["input"]
+    _check_shape(draw, _DRAW, "entry")
+    _check_shape(described, _INPUT, "input's")
+    _require(described, ("rows", "columns", "sha256"))
+    columns = described["columns"]
+    lists = ["dtypes", "column_digests", "column_details"]
+    if any(key in described for key in (*lists, "id_digest")):
+        lengths = {len(described[key]) for key in lists[:2]}
+        if lengths | {len(described.get(lists[2], columns))} != {len(columns)}:
+            raise ValueError("its input does not describe every column")
+    for details in described.get("column_details", ()):
+        _check_shape(details, _DETAILS, "column's")
+        labels = set(details.get("read_as_missing", ()))
+        if details.get("width", 0) > _WIDEST_CODE or labels - READ_AS_MISSING:
+            raise ValueError("a column's details are out of range")
+    if (matching := decode(draw["matching"])) is not None:
+        _require(matching, ("method", "is_optimal"))
+        _check_shape(matching, _MATCHING, "matching's")
+    for entry in draw.get("probabilities") or ():
+        if not (has_shape(entry["units"], int) and has_shape(entry["by_arm"], [Real])):
+            raise ValueError("its probabilities have the wrong form")
+
+
+def _in_order(
+    counts: Mapping[Hashable, int], labels: list[Hashable]
+) -> dict[Hashable, int]:
+    by_text = {str(label): count for label, count in counts.items()}
+    return {label: by_text[str(label)] for label in labels}
+
+
+# The hashes that tell whether a frame is the one that a record describes.
 
 
 def assignment_digest(assignment: AssignedUnits, batch: int | None = None) -> str:
@@ -69,6 +367,7 @@ def describe_input(rows: pd.DataFrame, id: str | None) -> dict[str, Any]:
 
 
 def details_of(described: Mapping[str, Any], number: int) -> Mapping[str, Any]:
+    """Return what a record says of one column, beyond its dtype and its digest."""
     return described["column_details"][number] if "column_details" in described else {}
 
 
@@ -81,28 +380,28 @@ def _column_details(column: pd.Series) -> dict[str, Any]:
         return details
     try:
         codes, values = distinct_values(column)
-    except DataError:  # lists, which no reader gives back
+    except DataError:  # The column holds lists, which no reader gives back.
         return details
     details |= text_details(values.tolist())
     if "read_as_missing" in details and (codes < 0).any():
         details["read_as_missing"].insert(0, "")
     if values.inferred_type == "string" and all(map(str.isdecimal, values)):
         # Codes without zeros in front are still text.
-        is_bare = not any(v.startswith("0") and v != "0" for v in values)
+        is_bare = not any(map(has_leading_zero, values))
         details |= {"width": 1} if is_bare and len(values) else {}
     if column.dtype == object and values.inferred_type == "date":
         details["holds"] = "date"
     return details
 
 
-def text_details(labels: list[Any]) -> dict[str, Any]:
+def text_details(labels: list[Hashable]) -> dict[str, Any]:
     """Describe the labels that a reader takes for gaps, or strips of their zeros."""
-    texts = {label for label in labels if isinstance(label, str)}
+    texts = [label for label in labels if isinstance(label, str)]
     details: dict[str, Any] = {}
-    if lost := sorted(texts & READ_AS_MISSING):
+    if lost := read_as_missing(texts):
         details["read_as_missing"] = lost
-    width = padded_width(list(texts))
-    if width and width <= WIDEST_CODE:
+    width = padded_width(texts)
+    if width and width <= _WIDEST_CODE:
         details["width"] = width
     return details
 
@@ -130,7 +429,7 @@ def long_digest(column: pd.Series) -> str | None:
     return hashlib.sha256(joined.encode()).hexdigest()[:32]
 
 
-def _long_text(value: Any) -> str:
+def _long_text(value: object) -> str:
     if isinstance(value, str) and len(value) < 16:
         return ""
     number = exact_number(value)
@@ -140,7 +439,7 @@ def _long_text(value: Any) -> str:
 
 
 def _stored_long_digest(column: pd.Series) -> str | None:
-    """A float has no digits beyond those that `column_digest` holds."""
+    """Return `long_digest`, except for floats, whose digits `column_digest` holds."""
     return None if column.dtype.kind == "f" else long_digest(column)
 
 
@@ -242,7 +541,7 @@ def _is_recorded(column: pd.Series, described: Mapping[str, Any], number: int) -
     return column.dtype == object and column_digest(column.map(_as_array)) == digest
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: object) -> object:
     """Give back an array of a polars or Arrow column, which a file keeps as a list."""
     if not isinstance(value, list):
         return value
@@ -262,280 +561,3 @@ def is_exact_in_id_order(
     frame: pd.DataFrame, described: Mapping[str, Any], id: str | None
 ) -> bool:
     return is_exact(frame.iloc[id_order(frame, id)], described)
-
-
-# The record of a draw, for pre-registration: writing it and reading it back.
-
-RECORD_FORMAT = 2
-_DRAW_KEYS = ("seed", "options", "versions", "input", "matching", "assignment_sha256")
-_MATCHING_KEYS = (
-    "method",
-    "total_distance",
-    "lower_bound",
-    "is_optimal",
-    "worst_case_loss",
-)
-_MOST_PADDING, _MOST_FORMULAS, _MOST_LABEL_TEXT = 100, 1000, 2**22
-
-# The form of each entry that a record has, as `fits` reads it.
-_TERMS, _BY_LABEL = (None, str, [Hashable]), (None, dict)
-_CALIPER = (None, {...: Real})
-_DRAW = {
-    "seed": (int, float, str),
-    "options": dict,
-    "versions": {...: str},
-    "input": dict,
-    "matching": _BY_LABEL,
-    "assignment_sha256": str,
-    "probabilities": (None, [dict]),
-    "batches": [dict],
-}
-_INPUT = {
-    "rows": int,
-    "sha256": str,
-    **{key: [str] for key in ("columns", "dtypes", "column_digests")},
-    **dict.fromkeys(("id_digest", "id_long_digest"), (None, str)),
-    "column_details": [dict],
-}
-_DETAILS = {"long_digest": str, "read_as_missing": [str], "width": int, "holds": str}
-_MATCHING = {
-    "method": str,
-    "is_optimal": bool,
-    **dict.fromkeys(("total_distance", "lower_bound", "worst_case_loss"), Real),
-}
-_OPTIONS = {
-    **dict.fromkeys(("match_on", "within", "apart"), _TERMS),
-    **dict.fromkeys(("id", "cluster", "cluster_size"), Hashable),
-    **dict.fromkeys(("shares", "totals"), _BY_LABEL),
-    "match_on_size": int,
-    "caliper": _CALIPER,
-    "categories": (None, {...: [Hashable]}),
-}
-_BLOCKS = {
-    **dict.fromkeys(("on", "within", "apart"), _TERMS),
-    "function": (None, str),
-    "caliper": _CALIPER,
-}
-
-
-def make_record(assignment: Assignment) -> dict[str, Any]:
-    """Describe a design's rows and assignment, and its first draw."""
-    plan = assignment.plan
-    return {
-        "format_version": RECORD_FORMAT,
-        "seed": plan.seed,
-        "options": plan.options(),
-        "versions": dict(plan.versions),
-        "input": describe_input(assignment.sorted_baseline, plan.id),
-        "matching": describe_matching(assignment.blocking),
-        "assignment_sha256": assignment_digest(assignment),
-        # As lists, which keep their order even if the JSON's keys get sorted.
-        "levels": encode(list(map(list, plan.allocation.levels.items()))),
-        "probabilities": describe_probabilities(assignment.probabilities),
-    }
-
-
-def extended_record(
-    earlier: dict[str, Any], added: Assignment, whole: Assignment
-) -> dict[str, Any]:
-    """Describe all the rows, and each batch's draw."""
-    latest = make_record(added) | {
-        "assignment_sha256": assignment_digest(whole, added.plan.batch)
-    }
-    batches = [
-        {key: draw[key] for key in (*_DRAW_KEYS, "probabilities") if key in draw}
-        for draw in (*draws_of(earlier), latest)
-    ]
-    return make_record(whole) | {
-        "batches": batches,
-        "batch_runs": runs(whole.batch[whole.unit[whole.id_order]]),
-    }
-
-
-def describe_matching(blocking: Blocking | None) -> dict[str, Any] | None:
-    """Say, for JSON, how the blocks were matched and how well."""
-    if blocking is None:
-        return None
-    return encode(
-        {k: getattr(blocking, k) for k in _MATCHING_KEYS if hasattr(blocking, k)}
-    )
-
-
-def describe_probabilities(probabilities: Probabilities) -> list[dict[str, Any]] | None:
-    """List each set of arm probabilities with its units; None if any are unknown."""
-    ratios = probabilities.ratios[np.unique(probabilities.ratio_of)]
-    if not ratios.all():
-        return None
-    shares, kind = np.unique(
-        ratios / ratios.sum(axis=1, keepdims=True), axis=0, return_inverse=True
-    )
-    sizes = np.bincount(
-        kind.ravel(), np.unique(probabilities.ratio_of, return_counts=True)[1]
-    )
-    return [
-        {"units": int(n), "by_arm": row}
-        for n, row in zip(sizes, shares.tolist(), strict=True)
-    ]
-
-
-def runs(codes: Ints) -> list[list[int]]:
-    """Write codes as [code, how many in a row], ..."""
-    starts = np.flatnonzero(np.diff(codes, prepend=-1))
-    return np.column_stack([codes[starts], np.diff(starts, append=len(codes))]).tolist()
-
-
-def from_runs(listed: list[list[int]], n_rows: int, n_codes: int) -> Ints:
-    """Undo `runs`, for codes below `n_codes`."""
-    # Summed as Python's integers, since NumPy's could wrap round to the right total.
-    if not fits(listed, [[int]]) or sum(length for _, length in listed) != n_rows:
-        raise ValueError(f"its runs do not cover {n_rows:,} rows")
-    codes, lengths = np.array(listed, dtype=np.intp).T
-    if min(codes.min(), lengths.min()) < 0 or codes.max() >= n_codes:
-        raise ValueError("its runs are out of range")
-    return np.repeat(codes, lengths)
-
-
-def draws_of(record: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """Return the account of each batch's draw."""
-    return record.get("batches") or [record]
-
-
-def matchings_of(record: Mapping[str, Any]) -> list[dict[str, Any] | None]:
-    """Return each batch's entry from `describe_matching`."""
-    return [draw["matching"] for draw in draws_of(record)]
-
-
-def plans_of(record: Mapping[str, Any], trusted: bool) -> list[Plan]:
-    """Return each batch's plan, whose formulas may run only if they are `trusted`."""
-    plans = []
-    for batch, draw in enumerate(draws_of(record)):
-        options = {name: decode(value) for name, value in draw["options"].items()}
-        levels = dict(map(tuple, decode(record.get("levels", []))))
-        if levels and "factors" in options:
-            options["factors"] = levels
-        elif levels and isinstance(options["arms"], Mapping):
-            options["arms"] = _in_order(options["arms"], levels["arm"])
-        elif "factors" not in options:
-            arms = options["arms"]
-            if isinstance(arms, list):
-                options["arms"] = [tuple(a) if isinstance(a, list) else a for a in arms]
-        _check_shape(options, _OPTIONS, "option")
-        if isinstance(options.get("blocks"), dict):
-            _check_shape(options["blocks"], _BLOCKS, "blocks' option")
-        versions, seed = dict(draw["versions"]), int(draw["seed"])
-        plan = read_plan(options, seed, trusted=trusted, batch=batch, versions=versions)
-        _check_labels(plan)
-        if len(plan.formulas) > _MOST_FORMULAS:
-            raise ValueError("it has too many calipers")
-        plans.append(replace(plan, has_counts=plan.allocation.is_unequal))
-    return plans
-
-
-def _check_labels(plan: Plan) -> None:
-    """Refuse long labels that every row of a frame or a table would make room for."""
-    levels = plan.allocation.levels
-    widest = sum(max(len(f"{n}{label}") for label in levels[n]) for n in levels)
-    if widest * plan.n_arms > _MOST_LABEL_TEXT:
-        raise ValueError("its arms' labels are too long")
-    groups = [*levels.values(), *(plan.categories or {}).values()]
-    for label in (label for labels in groups for label in labels):
-        if len(str(label)) > len(plain_text(label)) + _MOST_PADDING:
-            raise ValueError("a label is mostly padding")
-
-
-def fits(value: Any, shape: Any) -> bool:
-    """Match JSON to a type, [shape], {...: shape}, or a tuple of alternatives."""
-    if isinstance(shape, tuple):
-        return any(fits(value, option) for option in shape)
-    if isinstance(shape, list):
-        return isinstance(value, list | tuple) and all(fits(v, shape[0]) for v in value)
-    if isinstance(shape, dict):
-        return isinstance(value, dict) and fits(list(value.values()), [shape[...]])
-    return value is None if shape is None else isinstance(value, shape)
-
-
-def _check_shape(found: Mapping[str, Any], shapes: dict[str, Any], noun: str) -> None:
-    for key, shape in shapes.items():
-        if key in found and not fits(found[key], shape):
-            raise ValueError(f"its {noun} {show(key)} has the wrong form")
-
-
-def _check_draw(draw: Mapping[str, Any]) -> None:
-    """Check the form of all that is read later, so that no later call trips over it."""
-    described = [draw[key] for key in _DRAW_KEYS][3]
-    _check_shape(draw, _DRAW, "entry")
-    _check_shape(described, _INPUT, "input's")
-    _, columns, _ = (described[key] for key in ("rows", "columns", "sha256"))
-    lists = ["dtypes", "column_digests", "column_details"]
-    if any(key in described for key in (*lists, "id_digest")):
-        lengths = {len(described[key]) for key in lists[:2]}
-        if lengths | {len(described.get(lists[2], columns))} != {len(columns)}:
-            raise ValueError("its input does not describe every column")
-    for details in described.get("column_details", ()):
-        _check_shape(details, _DETAILS, "column's")
-        labels = set(details.get("read_as_missing", ()))
-        if details.get("width", 0) > WIDEST_CODE or labels - READ_AS_MISSING:
-            raise ValueError("a column's details are out of range")
-    if (matching := decode(draw["matching"])) is not None:
-        matching["method"], matching["is_optimal"]
-        _check_shape(matching, _MATCHING, "matching's")
-    for entry in draw.get("probabilities") or ():
-        if not (fits(entry["units"], int) and fits(entry["by_arm"], [Real])):
-            raise ValueError("its probabilities have the wrong form")
-
-
-def _in_order(counts: Mapping[Any, Any], labels: list[Any]) -> dict[Any, Any]:
-    by_text = {str(label): count for label, count in counts.items()}
-    return {label: by_text[str(label)] for label in labels}
-
-
-def read_record(given: Any) -> dict[str, Any]:
-    """Take a record as a mapping, as JSON text or from a file, and check its form."""
-    is_text = isinstance(given, str) and given.lstrip("\ufeff \t\r\n").startswith("{")
-    if isinstance(given, str | os.PathLike) and not is_text:
-        given = Path(given).read_bytes()
-    with understood("The record"):
-        if not isinstance(given, str | bytes):
-            given = json.dumps(dict(given))
-        record = json.loads(given.lstrip("\ufeff") if isinstance(given, str) else given)
-        check_format(record["format_version"], RECORD_FORMAT, "The record")
-        for draw in (record, *draws_of(record)):
-            _check_draw(draw)
-        if len(draws_of(record)) > record["input"]["rows"]:
-            raise ValueError("it has more batches than rows")
-    return record
-
-
-def check_format(found: Any, newest: int, what: str) -> None:
-    if type(found) is not int or found < 1:
-        raise ValueError(f"its format_version is {show(found)}")
-    if found > newest:
-        raise DataError(
-            f"{what} has format {found}, which is newer than this release reads "
-            f"({newest}). Upgrade mtdesign."
-        )
-
-
-@contextmanager
-def understood(what: str) -> Iterator[None]:
-    """Report content of the wrong shape as such, whichever step trips over it."""
-    try:
-        yield
-    except MtdesignError:
-        raise
-    except (
-        ArithmeticError,
-        AssertionError,
-        AttributeError,
-        LookupError,
-        NotImplementedError,
-        RecursionError,
-        SyntaxError,
-        TypeError,
-        ValueError,
-    ) as error:
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise DataError(
-            f"{what} was edited or damaged, or is not one that mtdesign wrote: "
-            f"{str(reason)[:300]}. Use an untouched copy."
-        ) from error

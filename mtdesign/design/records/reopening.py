@@ -1,6 +1,9 @@
-"""An assignment read back from its frame and its record. Nothing is drawn anew."""
+"""An assignment rebuilt from its frame and its record.
 
-import ast
+The frame gives the blocks and arms, and the record's options give the probabilities.
+`assemble` joins them with the recorded matching. No arm comes from a new draw.
+"""
+
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +20,7 @@ from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.match import block_labels
 from mtdesign.blocking.minimax import MinimaxBlocking
 from mtdesign.blocking.pilot import read_fractions
+from mtdesign.blocking.shares import format_1_key
 from mtdesign.data.tables.frames import find_column, get_column, name_rows
 from mtdesign.data.tables.labels import Labels, ordered_labels
 from mtdesign.data.tables.values import as_numbers, is_numeric
@@ -26,7 +30,12 @@ from mtdesign.design.assignment import (
     Probabilities,
     without_gaps,
 )
-from mtdesign.design.column_types import level_codes, plain_text, with_categories
+from mtdesign.design.column_types import (
+    UNKNOWN,
+    level_codes,
+    plain_text,
+    with_categories,
+)
 from mtdesign.design.contents import Contents
 from mtdesign.design.draw_options import Plan, check_table_size
 from mtdesign.design.drawing.draw import BaselineUnits, draw
@@ -87,7 +96,7 @@ def reopen(frame: pd.DataFrame, record: dict[str, Any], trusted: bool) -> Conten
     return Contents(assignment, record, notes=notes, refusal=refusal)
 
 
-def _shared_categories(plans: list[Plan], frame: pd.DataFrame) -> dict[Any, list[Any]]:
+def _shared_categories(plans: list[Plan], frame: pd.DataFrame) -> dict[str, list[Any]]:
     """Return the categories of the columns that had them in every batch."""
     orders = [plan.categories or {} for plan in plans]
     return {
@@ -118,7 +127,7 @@ def read_blocks_and_arms(
         raise ValueError("its batches do not have the rows that it states")
     if any(other.new_columns != plan.new_columns for other in plans):
         raise ValueError("its batches have different arms")
-    for candidate in _spellings(plan, rows, record):
+    for candidate in _possible_plans(plan, rows, record):
         block = _block_codes(
             baseline_units.rows if plan.keeps_block_column else rows, plan, batch
         )
@@ -163,7 +172,7 @@ def _arm_codes(rows: pd.DataFrame, plan: Plan, block: Ints) -> Ints:
     for name, levels in plan.allocation.levels.items():
         column = get_column(rows, name)
         codes = level_codes(column, levels)
-        if (unknown := codes == -2).any():
+        if (unknown := codes == UNKNOWN).any():
             raise DataError(
                 f"Column {show(name)} has {first_few(column[unknown].unique())} in "
                 f"{name_rows(rows, unknown)}, and the record's arms are "
@@ -187,24 +196,21 @@ def _arm_codes(rows: pd.DataFrame, plan: Plan, block: Ints) -> Ints:
     return np.where(is_blank, -1, arm)
 
 
-def _spellings(plan: Plan, rows: pd.DataFrame, record: Mapping[str, Any]) -> list[Plan]:
-    """List what a record may mean: format 1 wrote the keys of a mapping as text."""
+def _possible_plans(
+    plan: Plan, rows: pd.DataFrame, record: Mapping[str, Any]
+) -> list[Plan]:
+    """List the plans that a record may mean: format 1 wrote mappings' keys as text."""
     allocation = plan.allocation
-    if allocation.is_factorial and "levels" not in record:
+    if "levels" in record:
+        return [plan]
+    if allocation.is_factorial:
         names = [name for name in rows.columns if name in allocation.levels]
         levels = {name: allocation.levels[name] for name in names} | allocation.levels
         return [replace(plan, allocation=replace(allocation, levels=levels)), plan]
-    if allocation.is_factorial or not isinstance(
-        draws_of(record)[0]["options"]["arms"], dict
-    ):
+    if not isinstance(draws_of(record)[0]["options"]["arms"], dict):
         return [plan]
-    try:
-        labels = [ast.literal_eval(label) for label in allocation.labels]
-    except (MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
-        return [plan]
-    if "levels" in record or not all(
-        isinstance(label, int | float) for label in labels
-    ):
+    labels = list(map(format_1_key, allocation.labels))
+    if not all(isinstance(label, int | float) for label in labels):
         return [plan]
     typed = replace(plan, allocation=replace(allocation, levels={"arm": labels}))
     return [typed, plan] if is_numeric(get_column(rows, "arm")) else [plan, typed]
@@ -222,7 +228,7 @@ def _warn_of_sorted_keys(record: Mapping[str, Any], plan: Plan) -> None:
 
 
 def _check_baseline(assigned: AssignedUnits, record: dict[str, Any]) -> list[str]:
-    """Refuse other ids, clusters or blocks. Returns notes on the other columns."""
+    """Refuse other ids, clusters or blocks. Return notes on the other columns."""
     found = audit.compare_baseline(assigned.sorted_baseline, assigned.plan, record)
     if found.differing is None and assigned.plan.keeps_block_column:
         # Strata that may not be evaluated leave this to verify().
@@ -314,7 +320,7 @@ def reads_composition(plan: Plan, drawn: Mapping[str, Any]) -> bool:
     return not is_described and _has_fractions(made, drawn["matching"])
 
 
-def _has_fractions(made: Any, matching: Mapping[str, Any] | None) -> bool:
+def _has_fractions(made: object, matching: Mapping[str, Any] | None) -> bool:
     """Whether blocks came with treated fractions, as those from a pilot do."""
     method = "" if matching is None else str(matching["method"])
     return isinstance(made, dict) and (

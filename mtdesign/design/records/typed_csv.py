@@ -4,12 +4,14 @@ import csv
 import datetime
 import io
 import re
+from collections.abc import Callable, Hashable
 from decimal import Decimal
 from itertools import islice
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from mtdesign.data.tables.values import is_categorical, parse_number
 from mtdesign.design.column_types import FORMULA_SIGNS
@@ -77,13 +79,13 @@ def as_saved(column: pd.Series) -> pd.Series:
     return _read_column(*_write_column(column))
 
 
-def _header(index: pd.Index, n_levels: int, labels: pd.Index) -> list[Any]:
+def _header(index: pd.Index, n_levels: int, labels: pd.Index) -> list[Hashable]:
     names = list(index.names)[:n_levels]
     names = [f"_index_{i}" if name is None else name for i, name in enumerate(names)]
     return [*names, *labels]
 
 
-def _is_header(cells: list[str], names: list[Any]) -> bool:
+def _is_header(cells: list[str], names: list[Hashable]) -> bool:
     return len(cells) == len(names) and all(
         cell == _readable(name)
         for cell, name in zip(cells, names, strict=True)
@@ -149,15 +151,18 @@ def _read_index(
 ) -> pd.Index:
     names = decode(described["names"])
     if "range" in described:
-        return pd.RangeIndex(*described["range"], name=names[0])
+        return pd.RangeIndex(*described["range"]).set_names([names[0]])
     if levels is None:
         levels = [_read_column(*level) for level in described["levels"]]
     indexes = [pd.Index(v.array, dtype=v.dtype, tupleize_cols=False) for v in levels]
     if described["is_multi"]:
         return pd.MultiIndex.from_arrays(indexes, names=names)
-    if described.get("freq"):
-        indexes[0].freq = described["freq"]
-    return indexes[0].set_names([names[0]])
+    index = indexes[0]
+    if described.get("freq") and isinstance(
+        index, pd.DatetimeIndex | pd.TimedeltaIndex
+    ):
+        index = type(index)(index, freq=described["freq"])
+    return index.set_names([names[0]])
 
 
 def _write_column(column: pd.Series) -> tuple[list[str], dict[str, Any]]:
@@ -171,7 +176,7 @@ def _write_column(column: pd.Series) -> tuple[list[str], dict[str, Any]]:
             described["codes"] = codes.tolist()
         return np.array(texts, dtype=object)[codes].tolist(), described
     if _is_plain(dtype):
-        # Shortest texts that read back exactly; for dates, ISO 8601.
+        # These are the shortest texts that read back exactly, and ISO 8601 for dates.
         texts = [
             str(value)
             for value in (
@@ -217,7 +222,7 @@ def _read_column(cells: list[str], described: dict[str, Any]) -> pd.Series:
         return pd.Series([cell or None for cell in cells], dtype=dtype)
     if not _is_plain(dtype) or (dtype == np.dtype(bool) and "" in cells):
         raise ValueError(f"its cells cannot be of type {dtype}")
-    parsers: dict[str, Any] = {"b": _TRUTH.__getitem__, "f": float}
+    parsers: dict[str, Callable[[str], float]] = {"b": _TRUTH.__getitem__, "f": float}
     parse = parsers.get(dtype.kind, int)
     with np.errstate(over="raise"):
         return pd.Series([parse(cell) if cell else None for cell in cells], dtype=dtype)
@@ -251,7 +256,7 @@ def _objects(cells: list[str], described: dict[str, Any]) -> np.ndarray:
     return values
 
 
-def _may_show(cell: str, value: Any) -> bool:
+def _may_show(cell: str, value: object) -> bool:
     """Whether a cell fits the value kept for it, if that has only one way to print."""
     if pd.isna(value) is True:
         return not cell
@@ -265,7 +270,7 @@ def _may_show(cell: str, value: Any) -> bool:
     return not is_fixed or cell == _readable(str(value))
 
 
-def _is_plain(dtype: Any) -> bool:
+def _is_plain(dtype: np.dtype | ExtensionDtype) -> bool:
     if dtype.kind in "Mm":
         return isinstance(dtype, np.dtype | pd.DatetimeTZDtype)
     return dtype.kind in "biuf" and not isinstance(dtype, pd.SparseDtype)
@@ -279,7 +284,7 @@ def _readable(text: str) -> str:
 
 
 def _category_texts(described: dict[str, Any]) -> list[str]:
-    """Each category's cell, and last that of a missing value."""
+    """Return each category's cell, followed by that of a missing value."""
     categories = described["categories"]
     if "range" in categories:
         return [*map(str, range(*categories["range"])), ""]
@@ -287,7 +292,7 @@ def _category_texts(described: dict[str, Any]) -> list[str]:
     return [*map(", ".join, parts), ""]
 
 
-def _write_dtype(dtype: Any) -> dict[str, Any]:
+def _write_dtype(dtype: np.dtype | ExtensionDtype) -> dict[str, Any]:
     if isinstance(dtype, pd.CategoricalDtype):
         categories = dtype.categories
         if isinstance(categories, pd.RangeIndex) and len(categories) > _LONGEST_RANGE:
@@ -318,9 +323,9 @@ def _read_dtype(described: dict[str, Any]) -> Any:
             _read_index(described["categories"]), described["ordered"]
         )
     if "zone" in described:
-        return pd.DatetimeTZDtype(
-            np.datetime_data(name)[0], read_zone(described["zone"])
-        )
+        # pandas refuses any other unit.
+        unit = cast(Literal["s", "ms", "us", "ns"], np.datetime_data(name)[0])
+        return pd.DatetimeTZDtype(unit, read_zone(described["zone"]))
     try:
         if name == "str":
             return pd.StringDtype(described["storage"], na_value=np.nan)
@@ -341,7 +346,7 @@ def _read_dtype(described: dict[str, Any]) -> Any:
         return pd.array(np.zeros(1, dtype=plain)).dtype
 
 
-def _named_dtype(name: str) -> Any:
+def _named_dtype(name: str) -> np.dtype | ExtensionDtype:
     """Make a dtype, unless its name sets the size of a value, or names a file."""
     if "dateutil/" in name or re.search(r"\d{4}", name):
         raise TypeError(name)

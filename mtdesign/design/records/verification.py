@@ -1,6 +1,6 @@
 """A draw repeated from its baseline, and compared with the design."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,7 @@ from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.blocking.match import block_labels
 from mtdesign.data.tables.frames import find_column, get_column
 from mtdesign.design.assignment import Assignment, id_order, without_gaps
-from mtdesign.design.column_types import single_names, with_column
+from mtdesign.design.column_types import set_column, single_names, with_column
 from mtdesign.design.draw_options import Plan, installed_versions
 from mtdesign.design.drawing.batches import conformed, totals_to_even
 from mtdesign.design.drawing.draw import draw
@@ -35,7 +35,7 @@ from mtdesign.design.records.record import (
     understood,
 )
 from mtdesign.design.records.typed_csv import as_saved
-from mtdesign.errors import FormulaError, MtdesignError
+from mtdesign.errors import MtdesignError, OptionError
 from mtdesign.reporting.render import TextSummary
 
 _VERDICTS = {True: "agree", False: "DIFFER", None: "not checked"}
@@ -85,7 +85,7 @@ def verify(
     assignment: Assignment,
     record: dict[str, Any],
     frame: pd.DataFrame,
-    blocks: Any,
+    blocks: Blocking | Sequence[Blocking | None] | None,
     progress: bool,
 ) -> Verification:
     """Repeat every batch's draw on its rows of the frame."""
@@ -118,7 +118,7 @@ def verify(
             notes += more
         if data and "dtypes" in described:
             rows = _with_kept_columns(rows, kept, plan.id, described)
-        found = _Repeat(
+        found = _RepeatedDraw(
             assignment,
             plan,
             rows,
@@ -151,16 +151,21 @@ def _states_first_batch(record: Mapping[str, Any], first: Plan) -> bool:
 
 
 def _joint(verdicts: set[bool | None]) -> bool | None:
+    """Combine verdicts: any False decides, and then any None."""
     return False if False in verdicts else None if None in verdicts else True
 
 
-def _read_blockings(blocks: Any, plans: list[Plan]) -> list[Blocking | None]:
-    given = list(blocks) if isinstance(blocks, list | tuple) else [blocks] * len(plans)
+def _read_blockings(
+    blocks: Blocking | Sequence[Blocking | None] | None, plans: list[Plan]
+) -> list[Blocking | None]:
+    given: list[Any] = (
+        list(blocks) if isinstance(blocks, list | tuple) else [blocks] * len(plans)
+    )
     if len(given) != len(plans) or not all(
         b is None or (isinstance(b, Blocking) and isinstance(p.blocks, dict))
         for b, p in zip(given, plans, strict=False)
     ):
-        raise FormulaError(
+        raise OptionError(
             "blocks= takes a Blocking formed again, or a list with one for each batch, "
             "and only if the design was given one."
         )
@@ -168,7 +173,7 @@ def _read_blockings(blocks: Any, plans: list[Plan]) -> list[Blocking | None]:
 
 
 def _other_rows(assignment: Assignment, frame: pd.DataFrame) -> str:
-    """Say why these cannot be the design's rows; nothing if they can."""
+    """Say why these cannot be the design's rows, or return "" if they can."""
     id, own = assignment.plan.id, assignment.baseline
     if len(frame) != len(own):
         return (
@@ -208,7 +213,7 @@ def _as_extended(
     return rows
 
 
-def _other_columns(rows: pd.DataFrame, kept: pd.DataFrame) -> list[Any]:
+def _other_columns(rows: pd.DataFrame, kept: pd.DataFrame) -> list[Hashable]:
     """Name the shared columns and index levels in which two frames differ."""
     theirs = single_names(rows)
     return [
@@ -254,7 +259,7 @@ def _with_kept_columns(
         # A design reopened from a CSV file may itself have lost a type.
         is_closer = str(given.dtype) == described["dtypes"][number] != str(own.dtype)
         if not (is_closer or pd.api.types.infer_dtype(given) == "date"):
-            rows.isetitem(place, own.set_axis(rows.index))
+            set_column(rows, place, own.set_axis(rows.index))
     return rows
 
 
@@ -281,6 +286,7 @@ def _compare_stated(
 def _compare_data(
     rows: pd.DataFrame, own: pd.DataFrame, id: str | None, described: Mapping[str, Any]
 ) -> tuple[bool, list[str]]:
+    """Tell whether a batch's rows are those in its record, with notes on why not."""
     order = id_order(rows, id)
     rows, own = rows.iloc[order], own.iloc[order]
     if is_exact(rows, described):
@@ -329,8 +335,8 @@ def _compare_data(
 
 
 @dataclass(frozen=True, eq=False)
-class _Repeat:
-    """One batch's rows, with the design's unit for each."""
+class _RepeatedDraw:
+    """One batch's draw, to repeat on `rows`. `units` has the design's unit for each."""
 
     design: Assignment
     plan: Plan
@@ -412,12 +418,13 @@ class _Repeat:
         return moved, changed, is_as_stated
 
     def _with_own_blocks(self) -> tuple[int, int, bool]:
+        """Return `_differences` for a draw of the arms in the design's own blocks."""
         design, index = self.design, self.rows.index
         fraction = None
         if design.blocking is not None and design.blocking.treated_fraction is not None:
             own = design.probabilities.select(self.units)
             if not own.ratios[own.ratio_of].all():
-                raise FormulaError(
+                raise OptionError(
                     "The record does not have the leftovers' treated fractions. Form "
                     "the blocks again, and pass them as blocks=."
                 )
@@ -437,7 +444,7 @@ class _Repeat:
         )
 
     def _cause(self, moved: int) -> str:
-        """Explain a difference that the data do not."""
+        """Suggest why the draw came out differently although the data agree."""
         cause = ""
         if moved and self.design.blocking is not None:
             cause = (

@@ -1,4 +1,5 @@
 import hashlib
+import inspect
 import io
 import json
 from dataclasses import replace
@@ -99,3 +100,17 @@ def test_blocks_edited_by_hand_are_kept_and_not_credited_to_match():
     design = mt.randomize(data, [0, 1], blocks=edited, id="id")
     assert design.frame.block.equals(edited.labels)
     assert design.record["options"]["blocks"]["function"] is None
+
+
+def test_every_keyword_of_randomize_reaches_the_plan(monkeypatch):
+    keywords = set(inspect.signature(mt.randomize).parameters)
+    keywords -= {"data", "rng", "progress"}
+    assert set(drawn("pairs").record["options"]) == keywords - {"factors"}
+
+    def stop(options, rng, trusted):
+        assert options == {name: name for name in keywords}
+        raise StopIteration
+
+    monkeypatch.setattr("mtdesign.design.design.read_plan", stop)
+    with pytest.raises(StopIteration):
+        mt.randomize(FIRMS, **{name: name for name in keywords})

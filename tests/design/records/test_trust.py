@@ -1,6 +1,7 @@
 """A file's formulas. Every marker here does no more than set a flag."""
 
 import contextlib
+import inspect
 import pickle
 import sys
 
@@ -246,3 +247,17 @@ def test_a_lacking_column_is_no_reason_to_trust(tmp_path):
     with pytest.raises(mt.FormulaError, match="no column 'x'") as caught:
         design.extend(LATER.drop(columns="x"))
     assert "trust" not in str(caught.value)
+
+
+def test_no_function_assumes_that_a_formula_is_trusted():
+    parameters = {
+        f"{name}.{thing.__qualname__}": inspect.signature(thing).parameters["trusted"]
+        for name, module in list(sys.modules.items())
+        if name.startswith(("mtdesign.blocking.", "mtdesign.design."))
+        for owner in vars(module).values()
+        for thing in (vars(owner).values() if inspect.isclass(owner) else [owner])
+        if inspect.isfunction(thing)
+        and "trusted" in inspect.signature(thing).parameters
+    }
+    assert "mtdesign.design.draw_options.Plan.__init__" in parameters
+    assert not [name for name, p in parameters.items() if p.default is not p.empty]

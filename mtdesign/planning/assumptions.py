@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from mtdesign._messages import arm_text, show, warn
 from mtdesign._typing import Floats
 from mtdesign.data.arms import factor_signs
 from mtdesign.design.draw_options import Allocation
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import OptionDesignError, OptionError
 
 # Squares and ratios of numbers within these limits neither overflow nor vanish.
 _TINY, _HUGE = 1e-100, 1e100
+
+Size = TypeVar("Size", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -31,22 +33,28 @@ class Clustering:
     sampled: float | None = None
     match_on_size: bool = False
 
-    def square_among(self, n_units: Any) -> Any:
-        """Return the mean square of size over its mean in a sample, for gamma sizes."""
+    def square_among(self, n_units: Size) -> Size:
+        """Return the sample's mean of (size / mean size)^2, for gamma sizes."""
         return (1 + self.size_cv**2) / (1 + self.size_cv**2 / n_units)
 
     def kurtosis_among(self, n_units: Floats) -> Floats:
-        """Return the mean fourth power of that, over its mean square squared."""
+        """Return the mean of (size / mean size)^4, over `square_among` squared."""
         factors = [
             (1 + order * self.size_cv**2) / (1 + order * self.size_cv**2 / n_units)
             for order in (1, 2, 3)
         ]
         excess = factors[1] * factors[2] / factors[0] - 1
-        # The samples with a giant, which raise that mean, have a large square too.
+        # A very large cluster raises the mean square too, which limits the ratio.
         return 1 + excess / (1 + 2 * excess / n_units)
 
-    def total_among(self, n_units: Any) -> Any:
-        """Return the share of sd^2 in a unit's variance."""
+    def total_among(self, n_units: Size) -> Size:
+        """Return a unit's variance over sd^2, in a sample of this many units.
+
+        For mean size N, or m members sampled from each, in a large sample it is::
+
+            (1 + cv^2) icc + (1 - icc) / N
+            (1 + cv^2) (icc + (1 - icc) / m)
+        """
         square = self.square_among(n_units)
         within = 1 / self.size if self.sampled is None else square / self.sampled
         return square * self.icc + (1 - self.icc) * within
@@ -59,23 +67,42 @@ class Assumptions:
     allocation: Allocation
     clustering: Clustering
     r2: float
-    sd: Any
+    sd: float | Mapping[Any, float]
     effect_sd: float | None
     contrast: Mapping[Any, float] | None
-    takeup: Any
-    attrition: Any
+    takeup: float | Mapping[Any, float]
+    attrition: float | Mapping[Any, float]
 
     def variances(self) -> dict[str, float]:
-        """Return the number of blocks times the estimate's variance, by design."""
+        """Return n times the estimate's variance in n blocks, for each design.
+
+        Theorem 3.1 of Bai, Liu and Tabord-Meehan (2024), equation (3), gives this for
+        matched tuples of k units, and a contrast w of the arms d::
+
+            sum_d w_d^2 E[Var[Y(d) | X]] + Var[sum_d w_d E[Y(d) | X]] / k
+
+        Here E[Var[Y(d) | X]] is sd_d^2 (1 - r2), and the last variance is h^2, for h
+        the `heterogeneity`. This library extends that to c_d units of an arm in a
+        block, a share a_d of them lost at random, and a share t of compliers::
+
+            complete = sum_d w_d^2 sd_d^2 T / (c_d (1 - a_d)) / t^2
+            removed = sum_d w_d^2 sd_d^2 r2 icc / c_d - h^2 / k
+            matched = complete - s removed / t^2
+
+        For single units T, icc and s are 1. For clusters, T is `total_among`, and s is
+        1 + cv^2 if sizes are matched and 1 if not. For pairs of clusters whose size is
+        unrelated to the outcome, this is Theorem 3.1 of Bai, Liu, Shaikh and
+        Tabord-Meehan (2023), or with sizes matched their Theorem 3.2, equation (4).
+        """
         clustering = self.clustering
         total = clustering.total_among(np.inf)
         scale = clustering.square_among(np.inf) if clustering.match_on_size else 1.0
         per_unit = self.weights**2 / self.allocation.counts
-        # Who is lost is not matched, so losses inflate the explained variance too.
+        # Attrition is not balanced by matching, so it inflates the explained part too.
         complete = per_unit @ (total * self.spread**2 / (1 - self.lost))
         matched = complete - scale * self.removed
         if matched <= 1e-14 * complete:
-            raise DesignError(
+            raise OptionDesignError(
                 "With r2=1 and no other variation nothing is left to estimate. Lower "
                 "r2."
             )
@@ -120,14 +147,17 @@ class Assumptions:
 
     @cached_property
     def spread(self) -> Floats:
+        """Each arm's standard deviation."""
         return self._by_arm("sd", _TINY, _HUGE)
 
     @cached_property
     def lost(self) -> Floats:
+        """Each arm's rate of attrition."""
         return self._by_arm("attrition", 0, 0.999)
 
     @cached_property
     def explained(self) -> Floats:
+        """Each arm's variance that the matching explains."""
         check_range("r2", self.r2, 0, 1)
         return self.r2 * self.clustering.icc * self.spread**2
 
@@ -140,6 +170,7 @@ class Assumptions:
 
     @cached_property
     def weights(self) -> Floats:
+        """The contrast's weight on each arm."""
         allocation, n_arms = self.allocation, len(self.allocation.counts)
         if self.contrast is None:
             if allocation.is_factorial:
@@ -151,7 +182,7 @@ class Assumptions:
         except (TypeError, ValueError, OverflowError):
             weights = np.full(n_arms, np.nan)
         if not abs(weights.sum()) < 1e-9 * abs(weights).sum():
-            raise FormulaError("contrast must map arms to weights that sum to zero.")
+            raise OptionError("contrast must map arms to weights that sum to zero.")
         check_range("contrast's largest weight", abs(weights).max(), 1e-30, 1e30)
         return weights
 
@@ -163,7 +194,7 @@ class Assumptions:
             return float(self.takeup)
         shares = self._by_arm("takeup", 0, 1)
         if len(shares) != 2 or shares[0] == shares[1]:
-            raise FormulaError(
+            raise OptionError(
                 "takeup= by arm needs two arms whose shares differ. With more arms, "
                 "give one number: the difference in take-up between those compared."
             )
@@ -213,7 +244,7 @@ class Assumptions:
             2 * float(abs(parts).max()) - most,
         )
         if given > (1 + 1e-9) * most:
-            raise DesignError(
+            raise OptionDesignError(
                 f"effect_sd={self.effect_sd:g} is more than the matching covariates "
                 f"can carry with r2={self.r2:g}, which allows "
                 f"{most / self.compliers:.3g}. Lower it, or raise r2."
@@ -237,7 +268,7 @@ def check_range(name: str, value: Any, low: float, high: float) -> None:
     reach = f"lie between {low:,.9g} and {min(high, _HUGE):,.9g}"
     if high == np.inf and not (is_number and value > low):
         reach = f"be at least {low:.6g}"
-    raise FormulaError(f"{name} must {reach}, not {show(value)}.")
+    raise OptionError(f"{name} must {reach}, not {show(value)}.")
 
 
 def read_clustering(
@@ -249,12 +280,12 @@ def read_clustering(
 ) -> Clustering:
     if size is None:
         if icc is not None or size_cv or sampled is not None or match_on_size:
-            raise FormulaError(
+            raise OptionError(
                 "icc, size_cv, sampled and match_on_size need cluster_size=."
             )
         return Clustering()
     if icc is None:
-        raise FormulaError(
+        raise OptionError(
             "With cluster_size=, give icc=: the share of variance between clusters."
         )
     check_range("cluster_size", size, 1, np.inf)

@@ -19,13 +19,18 @@ from mtdesign.design.draw_options import Allocation, read_allocation
 from mtdesign.errors import (
     AttritionWarning,
     DesignError,
-    FormulaError,
     InferenceWarning,
+    OptionError,
 )
 from mtdesign.estimation.cells import sums_to_zero
 from mtdesign.inference.hypotheses import two_sided_pvalues
 
-# The potential outcomes that a simulation draws.
+# Outcomes that differ by less than this share of their size differ by rounding.
+_ROUNDING = 1e-9
+# Below this p-value, the outcomes are taken to break the exclusion restriction.
+_EXCLUSION_LEVEL = 1e-5
+# These are the quantities that `Census.sums` adds up.
+_WEIGHT, _OUTCOME, _TAKEUP, _HAS_TAKEUP, _COMPLIER_OUTCOME, _COMPLIERS = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,7 @@ class Population:
     allocation: Allocation
     columns: list[str]
     effects: Floats
-    takeup: list[Any] | None
+    takeup: list[str | int] | None
     cluster: str | None
     cluster_size: str | None
     n_units: int | None
@@ -99,8 +104,12 @@ class Population:
         )
 
 
-def numbers_by_arm(
-    allocation: Allocation, given: Any, option: str, what: str, default: Any = None
+def _numbers_by_arm(
+    allocation: Allocation,
+    given: Any,
+    option: str,
+    what: str,
+    default: float | None = None,
 ) -> Floats:
     """Read a finite number for each arm. One number for all would cancel in effects."""
     if isinstance(given, pd.Series):
@@ -112,7 +121,7 @@ def numbers_by_arm(
             values = np.array(found, dtype=float)
     if values.ndim != 1 or not np.isfinite(values).all():
         first, second = map(show, allocation.labels[:2])
-        raise FormulaError(
+        raise OptionError(
             f"{option} maps each arm to {what}, a finite number, as in "
             f"{{{first}: 0, {second}: 0.3}}."
         )
@@ -121,19 +130,20 @@ def numbers_by_arm(
 
 def read_population(
     source: Any,
-    outcomes: Any,
-    effects: Any,
-    takeup: Any,
+    outcomes: Mapping[Any, str] | str,
+    effects: Mapping[Any, float] | None,
+    takeup: Mapping[Any, Any] | None,
     factors: Any,
     cluster: str | None,
     cluster_size: str | None,
     n_units: int | None,
     schemes_clusters: list[str | None],
 ) -> Population:
+    """Check the options of `simulate` that describe the units and their outcomes."""
     if isinstance(outcomes, str) and isinstance(effects, Mapping):
         outcomes = dict.fromkeys(effects, outcomes)
     if not isinstance(outcomes, Mapping):
-        raise FormulaError(
+        raise OptionError(
             "outcomes maps each arm to its column of potential outcomes, as in "
             "{'control': 'y0', 'treated': 'y1'}. For one column, also give "
             "effects={'control': 0, 'treated': 0.2}."
@@ -141,7 +151,7 @@ def read_population(
     if n_units is not None:
         check_count("n_units", n_units, 2)
         if callable(source):
-            raise FormulaError(
+            raise OptionError(
                 "n_units= subsamples a DataFrame; a generator sets its own size."
             )
     allocation = read_allocation(list(outcomes) if factors is None else None, factors)
@@ -149,7 +159,7 @@ def read_population(
         isinstance(takeup, Mapping)
         and all(isinstance(v, str) or v in (0, 1) for v in takeup.values())
     ):
-        raise FormulaError(
+        raise OptionError(
             "takeup maps arms to the column of treatment that each unit would receive "
             "there, as in {'treated': 'complies'}. In an arm left out, nobody is "
             "treated."
@@ -167,7 +177,7 @@ def read_population(
         source if callable(source) else as_frame(source, "population"),
         allocation,
         allocation.by_arm(outcomes, "outcomes"),
-        numbers_by_arm(allocation, effects, "effects", "what it adds", 0.0),
+        _numbers_by_arm(allocation, effects, "effects", "what it adds", 0.0),
         None if takeup is None else allocation.by_arm(takeup, "takeup", 0),
         cluster,
         cluster_size,
@@ -177,13 +187,6 @@ def read_population(
 
 
 # The true effects of a simulation: those of all the units, whether lost or not.
-
-# Outcomes that differ by less than this share of their size differ by rounding.
-_ROUNDING = 1e-9
-# The p-value below which assignment is taken to move those whose take-up it does not.
-_BEYOND_CHANCE = 1e-5
-# What `Census.sums` adds up.
-_WEIGHT, _OUTCOME, _TAKEUP, _HAS_TAKEUP, _COMPLIER_OUTCOME, _COMPLIERS = range(6)
 
 
 class RowWeights(NamedTuple):
@@ -223,7 +226,7 @@ class Census:
     gaps
         (least or greatest, arm, arm): a unit's outcome in the second arm less that in
         the first. With take-up, that of compliers for each unit of take-up.
-    others
+    non_compliers
         Of units whose take-up is the same in both arms: their count, and the sum of
         their gaps and of those squared.
     """
@@ -232,7 +235,7 @@ class Census:
     n_rows: int
     n_missing: Ints
     gaps: Floats
-    others: Floats
+    non_compliers: Floats
 
     @classmethod
     def of(
@@ -245,16 +248,18 @@ class Census:
         )
         known = np.nan_to_num(values)
         sums = [np.einsum("er,qrd->eqd", w.of(frame), known) for w in weightings]
-        others: Floats = np.zeros(3)
+        non_compliers: Floats = np.zeros(3)
         if source.takeup is None:
             gaps = _gap_ranges(outcomes, source.columns)
         else:
             complies = moved[:, 0] != 0
             gaps = _gap_ranges(outcomes[complies] / moved[complies], source.columns)
             clustered = max(weightings, key=lambda w: w.cluster is not None)
-            others = _moments(outcomes[~complies], clustered.units(frame)[~complies])
+            non_compliers = _moments(
+                outcomes[~complies], clustered.units(frame)[~complies]
+            )
         n_missing = np.isnan([outcomes, takeup]).sum(axis=1)
-        return cls(np.array(sums), len(frame), n_missing, gaps, others)
+        return cls(np.array(sums), len(frame), n_missing, gaps, non_compliers)
 
     def __add__(self, other: "Census") -> "Census":
         (low, high), (other_low, other_high) = self.gaps, other.gaps
@@ -263,7 +268,7 @@ class Census:
             self.n_rows + other.n_rows,
             self.n_missing + other.n_missing,
             np.array([np.fmin(low, other_low), np.fmax(high, other_high)]),
-            self.others + other.others,
+            self.non_compliers + other.non_compliers,
         )
 
 
@@ -288,6 +293,7 @@ def _gap_ranges(outcomes: Floats, columns: list[str]) -> Floats:
 
 
 def _moments(outcomes: Floats, units: Ints) -> Floats:
+    """Return `Census.non_compliers`, with the gaps added up by unit."""
     gaps = _differences(*outcomes.T)
     seen = ~np.isnan(gaps)
     totals = np.bincount(units[seen], gaps[seen])[np.unique(units[seen])]
@@ -330,7 +336,7 @@ class Truth:
         census, source, found = self.census, self.source, []
         if census is None:
             return []
-        if self._moves_others:
+        if self._breaks_exclusion:
             found.append(
                 Caution(
                     f"The outcomes {first_few(source.columns)} differ on average for "
@@ -412,14 +418,14 @@ class Truth:
         return np.where(column[:, None] == column, 0.0, np.nan)
 
     @cached_property
-    def _moves_others(self) -> bool:
-        """Whether the columns break the exclusion restriction."""
+    def _breaks_exclusion(self) -> bool:
+        """Whether assignment changes the mean outcome of those who do not comply."""
         assert self.census is not None
-        n, total, square = self.census.others
+        n, total, square = self.census.non_compliers
         if n < 3 or square == 0:
             return False
         variance = max(square - total**2 / n, _ROUNDING * square) * n / (n - 1)
-        return bool(two_sided_pvalues(total / variance**0.5, n - 1) < _BEYOND_CHANCE)
+        return bool(two_sided_pvalues(total / variance**0.5, n - 1) < _EXCLUSION_LEVEL)
 
     def _means(self, weighting: int, is_equal: bool) -> Floats:
         if self.stated is not None:
@@ -440,7 +446,7 @@ class Truth:
             return float(self._constant_gaps[0, 1])
         sums = self.census.sums[weighting, int(is_equal)]
         moved, first_stage = np.diff(means), np.diff(sums[_TAKEUP] / sums[_WEIGHT])
-        if self._moves_others and self.stated is None:
+        if self._breaks_exclusion and self.stated is None:
             moved, first_stage = np.diff(sums[_COMPLIER_OUTCOME]), sums[_COMPLIERS]
         return float(moved[0] / first_stage[0]) if first_stage[0] else np.nan
 
@@ -451,10 +457,10 @@ def read_truth(given: Any, source: Population) -> Floats | None:
         return None
     if np.isscalar(given) and len(set(source.columns)) == 1:
         given = dict.fromkeys(source.allocation.labels, given)
-    means = numbers_by_arm(source.allocation, given, "truth", "its column's mean")
+    means = _numbers_by_arm(source.allocation, given, "truth", "its column's mean")
     for column, values in pd.Series(means).groupby(pd.Series(source.columns)):
         if values.nunique() > 1:
-            raise FormulaError(
+            raise OptionError(
                 f"truth= gives the column {show(column)} several means. It is each "
                 "arm's mean before effects= are added, so arms that share a column "
                 "share it."

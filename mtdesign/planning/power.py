@@ -11,7 +11,7 @@ from scipy import optimize
 
 from mtdesign._messages import check_count, check_probability, show
 from mtdesign.design.draw_options import read_allocation
-from mtdesign.errors import DesignError, FormulaError
+from mtdesign.errors import DesignError, OptionError
 from mtdesign.inference.estimands import WEAK_FIRST_STAGE
 from mtdesign.planning.assumptions import Assumptions, check_range, read_clustering
 from mtdesign.planning.power_curves import (
@@ -28,11 +28,10 @@ from mtdesign.reporting.render import Table, TextSummary, number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-# The answer to a power calculation, with its table and its curves.
-
 # From this many blocks up, benchmarks/power_check.py checks use_t=True.
 _FEWEST_CHECKED = 8
+# The table counts units in 64-bit integers.
+_MOST_UNITS = 10**18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +115,7 @@ class PowerResult:
             grid = np.unique(grid.round().clip(2))
         for place, (design, row) in enumerate(self.table.iterrows()):
             at = {"effect": row["effect"], "n_blocks": row["n_blocks"], across: grid}
-            curve = np.vectorize(self._curves[design].power)(**at)
+            curve = np.vectorize(self._curves[str(design)].power)(**at)
             label = "Matched" if design == "matched" else "Complete randomization"
             ax.plot(
                 grid,
@@ -137,10 +136,6 @@ class PowerResult:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-# The table counts units in 64-bit integers.
-_MOST_UNITS = 10**18
 
 
 def solve_power(
@@ -218,6 +213,18 @@ def solve_power(
     PowerResult
         With the same calculation for complete randomization beside it.
 
+    Notes
+    -----
+    For a contrast w, with c units of each arm in n blocks of k, a share a of them lost
+    and a share t of compliers, the large-sample figures are::
+
+        V = sum(w^2 sd^2 (1 / (1 - a) - r2) / (c t^2)) + effect_sd^2 / k
+        power = Phi(effect sqrt(n / V) - z) + Phi(-effect sqrt(n / V) - z)
+
+    The sum is over the arms, and z is the normal critical value. With c = 1, a = 0 and
+    t = 1, V is the variance in equation (3) of Bai, Liu and Tabord-Meehan (2024); the
+    rest is this library's extension. Clusters follow the second reference.
+
     References
     ----------
     Bai, Liu and Tabord-Meehan (2024), Theorem 3.1; Bai, Liu, Shaikh and Tabord-Meehan
@@ -233,7 +240,7 @@ def solve_power(
     """
     unknown = _unknown(effect, n_blocks, power, alpha)
     if not isinstance(use_t, bool | np.bool_):
-        raise FormulaError(f"use_t must be True or False, not {show(use_t)}.")
+        raise OptionError(f"use_t must be True or False, not {show(use_t)}.")
     arms = [0, 1] if arms is None and factors is None else arms
     assumed = Assumptions(
         read_allocation(arms, factors, replicates),
@@ -248,7 +255,7 @@ def solve_power(
     size = sum(map(int, assumed.allocation.counts))
     most = _MOST_UNITS // size
     if (n_blocks or 2) > most:
-        raise FormulaError(
+        raise OptionError(
             f"n_blocks, arms and replicates make over {_MOST_UNITS:.0e} units. Lower "
             "them."
         )
@@ -278,14 +285,14 @@ def solve_power(
 def _unknown(
     effect: float | None, n_blocks: int | None, power: float | None, alpha: float
 ) -> str:
-    """Check the question, and name what it asks for."""
+    """Check `effect`, `n_blocks` and `power`, and name the one to solve for."""
     unknown = [
         k
         for k, v in {"effect": effect, "n_blocks": n_blocks, "power": power}.items()
         if v is None
     ]
     if len(unknown) != 1:
-        raise FormulaError(
+        raise OptionError(
             "Give exactly two of effect, n_blocks and power; the third is solved for."
         )
     check_probability("alpha", alpha)
@@ -297,7 +304,7 @@ def _unknown(
     if effect is not None and not (
         is_number and np.isfinite(effect) and (effect or n_blocks)
     ):
-        raise FormulaError(
+        raise OptionError(
             "effect must be a finite number, and not zero when n_blocks is solved for."
         )
     return unknown[0]
@@ -342,8 +349,9 @@ def _least_shift(curve: Curve, n_blocks: int, power: float) -> float:
 
 
 def _fewest_blocks(curve: Curve, effect: float, power: float, most: int) -> int:
+    """Return the fewest blocks, up to `most`, in which the effect has this power."""
     if curve.power(effect, most) < power:
-        raise FormulaError(
+        raise OptionError(
             f"effect={effect:g} is so small beside sd that it needs over "
             f"{_MOST_UNITS:.0e} units. Check that the two are on one scale."
         )

@@ -30,7 +30,14 @@ _DENSITIES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 @dataclass(frozen=True, eq=False)
 class NormalCurve:
-    """Large-sample power. `variance` is the estimate's, times the number of blocks."""
+    """Large-sample power, from the normal limit that `Assumptions.variances` cites.
+
+    With V the `variance`, which is n times the estimate's in n blocks, and z the
+    two-sided critical value::
+
+        shift = effect * sqrt(n / V)
+        power = Phi(shift - z) + Phi(-shift - z)
+    """
 
     variance: float
     alpha: float
@@ -63,7 +70,20 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TCurve(ABC):
-    """The power of exact-small, as that of a noncentral t."""
+    """The power of exact-small, as that of a noncentral t.
+
+    This approximation is the library's own, and is not in the papers. With `Moments`
+    for n blocks, q Student's critical value at `df`, and W a chi-squared variable over
+    its `true_df` degrees of freedom::
+
+        shift = |effect| / std_err
+        limit = q sqrt(W estimated / variance) sqrt(1 + f)
+        spread = sqrt(1 + shift^2 (f + a))
+        power = E[Phi((shift - limit) / spread) + Phi((-shift - limit) / spread)]
+
+    Here f is `first_stage_noise`, and a is the standard error's squared relative noise
+    from random attrition. Both are 0 with full take-up and no attrition.
+    """
 
     assumed: Assumptions
     alpha: float
@@ -82,11 +102,11 @@ class TCurve(ABC):
         # The first stage's noise moves the estimate in proportion to the effect, and
         # reaches the standard error through the error in the estimate.
         noise = self.first_stage_noise(n_blocks)
-        # How many are lost is random, and with it the standard error.
+        # The number of units lost is random, and so the standard error is too.
         lost, counts = self.assumed.lost, self.assumed.allocation.counts
         parts = self._arm_variances(n_blocks, self.assumed.spread**2) / variance
-        luck = parts**2 @ (lost / (n_blocks * counts * (1 - lost))) / 4
-        spread = math.hypot(1, shift * math.sqrt(noise + luck))
+        attrition_noise = parts**2 @ (lost / (n_blocks * counts * (1 - lost))) / 4
+        spread = math.hypot(1, shift * math.sqrt(noise + attrition_noise))
         # SciPy's own noncentral t gives NaN far in its tails.
         errors = np.sqrt(_variance_ratios(true_df) * estimated / variance)
         limits = critical_value(self.alpha, df) * errors * math.sqrt(1 + noise)
@@ -126,7 +146,7 @@ class CompleteTCurve(TCurve):
     def moments(self, n_blocks: float) -> Moments:
         assumed = self.assumed
         units = n_blocks * assumed.allocation.counts
-        # On average one over the df counts, which random losses raise.
+        # What matters is the mean of one over the df, which random losses raise.
         spare = (units * (1 - assumed.lost) - 1).clip(1)
         spare = spare / (1 + assumed.lost * (spare + 1) / spare**2)
         arm_df = np.minimum(spare, units / (1 + self._unevenness(n_blocks))).clip(1)

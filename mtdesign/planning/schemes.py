@@ -23,7 +23,7 @@ from mtdesign.design.assignment import Assignment
 from mtdesign.design.draw_options import OPTIONS, Allocation, read_allocation, read_plan
 from mtdesign.design.drawing.draw import draw
 from mtdesign.design.drawing.lottery import draw_within
-from mtdesign.errors import FormulaError
+from mtdesign.errors import OptionError
 from mtdesign.planning.assumptions import check_range
 
 BlockMaker: TypeAlias = Callable[[pd.DataFrame, np.random.Generator], Any]
@@ -85,7 +85,7 @@ class Scheme:
         check_probability("acceptance", acceptance)
         if (on is None) != (kind in ("complete", "bernoulli")):
             needs = "needs" if on is None else "takes no"
-            raise FormulaError(
+            raise OptionError(
                 f"A {kind!r} scheme {needs} covariates, as in Scheme('matched', 'x')."
             )
         own = {
@@ -95,7 +95,7 @@ class Scheme:
         }
         for (name, owner), is_given in own.items():
             if is_given and kind != owner:
-                raise FormulaError(
+                raise OptionError(
                     f"{name}= belongs to a {owner!r} scheme, and this is {kind!r}. "
                     "Leave it out."
                 )
@@ -110,7 +110,7 @@ class Scheme:
 def _check_keywords(kind: str, options: dict[str, Any]) -> None:
     """Refuse keywords that `randomize` lacks, or that the kind or the study sets."""
     if options and kind in ("factor-pairs", "rerandomized"):
-        raise FormulaError(f"A {kind!r} scheme takes no keywords of randomize().")
+        raise OptionError(f"A {kind!r} scheme takes no keywords of randomize().")
     remedies = {
         "rng": "It would repeat one assignment: pass it to simulate().",
         "match_on": "Write Scheme('matched', covariates).",
@@ -135,9 +135,9 @@ def _check_keywords(kind: str, options: dict[str, Any]) -> None:
     known = ["arms", "factors", "progress", *OPTIONS]
     for name in options:
         if name in remedies:
-            raise FormulaError(f"A {kind!r} scheme takes no {name}=. {remedies[name]}")
+            raise OptionError(f"A {kind!r} scheme takes no {name}=. {remedies[name]}")
         if name not in known:
-            raise FormulaError(
+            raise OptionError(
                 f"Scheme has no keyword {name!r}, and neither has randomize()."
                 + suggestion(name, [*known, "n_strata", "factor", "acceptance"])
             )
@@ -184,7 +184,7 @@ def _by_covariates(
         features = features.by_group(units.codes, len(units))
     if scheme.kind == "strata":
         if len(features.names) != 1:
-            raise FormulaError(
+            raise OptionError(
                 "A 'strata' scheme cuts one numeric covariate. For categories, use "
                 "Scheme('complete', within=...)."
             )
@@ -224,7 +224,7 @@ def _with_coins(
     paired: Ints, allocation: Allocation, factor: str | None, rng: np.random.Generator
 ) -> Ints:
     if not allocation.is_factorial:
-        raise FormulaError(
+        raise OptionError(
             "A 'factor-pairs' scheme needs a factorial: pass factors= to simulate()."
         )
     names = list(allocation.levels)
@@ -265,6 +265,6 @@ def _rerandomized(
         passing = np.flatnonzero((imbalance <= limits).all(axis=1))
         if len(passing):
             return slots[np.argsort(units[passing[0]])]
-    raise FormulaError(
+    raise OptionError(
         f"No assignment passed in {_MAX_REDRAWS:,} draws. Raise acceptance=."
     )

@@ -1,7 +1,11 @@
-"""Monte Carlo comparison of designs and procedures."""
+"""Monte Carlo comparison of designs and procedures.
+
+`simulate` checks its options and gives them to a study, which runs each replication
+under every design and procedure.
+"""
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
@@ -23,9 +27,10 @@ from mtdesign._messages import (
 )
 from mtdesign._progress import progress_bar
 from mtdesign._typing import Floats, Seed
+from mtdesign.blocking.baseline import Columns
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.fitting import build_model, pooling_for, with_pools
-from mtdesign.errors import DesignError, FormulaError, InferenceWarning
+from mtdesign.errors import DesignError, InferenceWarning, OptionError
 from mtdesign.inference.procedures import available
 from mtdesign.models.base import Model
 from mtdesign.planning.assumptions import check_range
@@ -40,198 +45,7 @@ from mtdesign.planning.population import (
 from mtdesign.planning.schemes import BlockMaker, Scheme, assign, own_options
 from mtdesign.results.experiment_results import ExperimentResults
 
-# One simulated experiment under every design and procedure.
-
 _OUTCOME_COLUMN, _TAKEUP_COLUMN = "observed_outcome", "observed_takeup"
-
-
-@dataclass(frozen=True)
-class Procedure:
-    """An analysis. `test` is a randomization statistic, or None for a Wald test."""
-
-    cov_type: str = "exact"
-    test: str | None = None
-    n_resamples: int = 999
-    covariates: Any = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass
-class Tally:
-    """What some replications gave.
-
-    `rows` holds, by (design, procedure, term), a tuple for each replication: the
-    estimate, the truth, whether the truth and whether zero was rejected, and the
-    interval's length.
-    """
-
-    rows: dict[tuple[str, str, str], list[tuple[float, ...]]] = field(
-        default_factory=dict
-    )
-    failures: list[tuple[str, str, str]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, other: "Tally") -> None:
-        for key, rows in other.rows.items():
-            self.rows.setdefault(key, []).extend(rows)
-        self.failures += other.failures
-        self.warnings += other.warnings
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """All that a worker needs. Each replication has its own seeds, wherever it runs."""
-
-    population: Population
-    designs: Mapping[str, Scheme | BlockMaker]
-    procedures: Mapping[str, Procedure]
-    contrasts: Any
-    alpha: float
-    seed: int
-
-    def _rng(self, replication: int, *names: str) -> np.random.Generator:
-        # Keyed by name, so adding a design or a procedure changes no other's draws.
-        key = (replication, *(zlib.crc32(str(name).encode()) for name in names))
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-
-    def _row_weights(self, design: str, procedure: Procedure) -> RowWeights:
-        options = self.population.assignment_options | own_options(self.designs[design])
-        return RowWeights(
-            options["cluster"],
-            options["cluster_size"],
-            procedure.options.get("weights"),
-        )
-
-    @cached_property
-    def weightings(self) -> list[RowWeights]:
-        """The ways in which designs and procedures count rows: each has its truth."""
-        pairs = product(self.designs, self.procedures.values())
-        found = [self._row_weights(*pair) for pair in pairs]
-        return [one for place, one in enumerate(found) if one not in found[:place]]
-
-    def census_of(self, frame: pd.DataFrame) -> Census:
-        return Census.of(self.population, frame, self.weightings)
-
-    def census(self, replications: range) -> Census:
-        """Add up the potential outcomes that these replications will draw."""
-        draws = (self.population.draw(self._rng(number)) for number in replications)
-        return reduce(add, map(self.census_of, draws))
-
-    def run(self, truth: Truth, replications: range) -> Tally:
-        """Run some replications."""
-        tally, options = Tally(), self.population.assignment_options
-        with collect_warnings() as tally.warnings:
-            for number in replications:
-                frame = self.population.draw(self._rng(number))
-                potential = {_OUTCOME_COLUMN: truth.outcomes(frame)}
-                if self.population.takeup is not None:
-                    potential[_TAKEUP_COLUMN] = self.population.potential_takeup(frame)
-                for name, scheme in self.designs.items():
-                    design = assign(
-                        scheme, frame.copy(), options, self._rng(number, name)
-                    )
-                    self._analyse(
-                        tally, number, name, self._observe(design, potential), truth
-                    )
-        return tally
-
-    def _observe(self, design: Assignment, potential: dict[str, Floats]) -> Assignment:
-        """Add to the baseline what each row shows in the arm that it got."""
-        labels, own = self.population.allocation.labels, design.plan.allocation.labels
-        if set(labels) != set(own):
-            raise FormulaError(
-                f"A scheme's arms are {first_few(own)}, and those of outcomes= "
-                f"{first_few(labels)}. Give both the same arms."
-            )
-        # A scheme's own arms= may list the arms in another order.
-        column = np.array([labels.index(label) for label in own])[
-            design.arm[design.unit]
-        ]
-        baseline = design.baseline.copy(deep=False)
-        for name, values in potential.items():
-            baseline[name] = values[np.arange(len(values)), column]
-        return replace(design, baseline=baseline)
-
-    def _analyse(
-        self, tally: Tally, number: int, name: str, design: Assignment, truth: Truth
-    ) -> None:
-        models = {}
-        for label, procedure in self.procedures.items():
-            key = repr((procedure.covariates, procedure.options))
-            try:
-                if key not in models:
-                    models[key] = self._model(design, procedure)
-                # These doubt the standard errors, whose coverage is being measured.
-                with collect_warnings():
-                    results = models[key].fit(procedure.cov_type)
-                    if self.contrasts is not None:
-                        results = results.contrast(self.contrasts)
-            except DesignError as error:
-                tally.failures.append((name, label, str(error)))
-                continue
-            true = self._true_effects(
-                results, truth, self._row_weights(name, procedure)
-            )
-            verdicts = self._verdicts(
-                results, true, procedure, self._rng(number, name, label)
-            )
-            for (term, estimate), *row in zip(
-                results.params.items(), true, *verdicts, strict=True
-            ):
-                tally.rows.setdefault((name, label, term), []).append((estimate, *row))
-
-    def _model(self, design: Assignment, procedure: Procedure) -> Model:
-        options = dict(procedure.options)
-        if self.population.takeup is not None:
-            options["takeup"] = _TAKEUP_COLUMN
-        pooling = pooling_for(design, options)
-        frame = with_pools(design, pooling).frame
-        return build_model(
-            design, pooling, frame, _OUTCOME_COLUMN, procedure.covariates, options
-        )
-
-    def _true_effects(
-        self, results: ExperimentResults, truth: Truth, weights: RowWeights
-    ) -> Floats:
-        experiment = results._analysis.experiment
-        labels = self.population.allocation.labels
-        order = np.argsort([labels.index(arm) for arm in experiment.arms.labels])
-        return truth.effects(
-            results._contrasts.weights[:, order],
-            self.weightings.index(weights),
-            experiment.estimand == "equal-weighted",
-        )
-
-    def _verdicts(
-        self,
-        results: ExperimentResults,
-        truth: Floats,
-        procedure: Procedure,
-        rng: np.random.Generator,
-    ) -> tuple[Any, Any, Any]:
-        """Return, by term, whether the truth and zero are rejected, and the length."""
-        if procedure.test is None:
-            low, high = results.conf_int(self.alpha).to_numpy().T
-            return (truth < low) | (truth > high), (low > 0) | (high < 0), high - low
-        test = results.randomization_test(
-            statistic=procedure.test,
-            n_resamples=procedure.n_resamples,
-            rng=rng,
-            progress=False,
-        )
-        draws = list(test._draws.values())
-        return (
-            [
-                np.isfinite(value) and d.pvalue(value) <= self.alpha
-                for d, value in zip(draws, truth, strict=True)
-            ],
-            test.pvalue.to_numpy() <= self.alpha,
-            [np.ptp(d.interval(self.alpha)) for d in draws],
-        )
-
-
-T = TypeVar("T")
-
 _CHUNK = 25
 # Each replication's figures are kept, and this many take about a day.
 _MAX_SIMULATIONS = 10_000_000
@@ -246,6 +60,7 @@ _MODEL_OPTIONS = (
     "incomplete",
     "weights",
 )
+T = TypeVar("T")
 
 
 def simulate(
@@ -349,7 +164,7 @@ def simulate(
             for design in designs.values()
         )
     ):
-        raise FormulaError(
+        raise OptionError(
             "designs maps names to schemes, as in {'pairs': Scheme('matched', 'x')}."
         )
     clusters = [own_options(design).get("cluster") for design in designs.values()]
@@ -365,9 +180,9 @@ def simulate(
         clusters,
     )
     if takeup is not None and contrasts is not None:
-        raise FormulaError("With takeup= there is one effect. Leave out contrasts=.")
+        raise OptionError("With takeup= there is one effect. Leave out contrasts=.")
     seed = int(np.random.default_rng(rng).integers(2**63))
-    study = Study(
+    study = _Study(
         source, dict(designs), _read_procedures(procedures), contrasts, alpha, seed
     )
     chunks = [
@@ -378,7 +193,7 @@ def simulate(
     cautions = true.cautions()
     for caution in cautions:
         warn(*caution)
-    task, tally = partial(study.run, true), Tally()
+    task, tally = partial(study.run, true), _Tally()
     with progress_bar(n_simulations, "Simulating", progress) as bar:
         for chunk, part in zip(chunks, _run(task, chunks, executor), strict=True):
             tally.add(part)
@@ -390,8 +205,193 @@ def simulate(
     return table
 
 
+@dataclass(frozen=True)
+class _Procedure:
+    """An analysis. `test` is a randomization statistic, or None for a Wald test."""
+
+    cov_type: str = "exact"
+    test: str | None = None
+    n_resamples: int = 999
+    covariates: Columns | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class _Tally:
+    """What some replications gave.
+
+    `rows` holds, by (design, procedure, term), a tuple for each replication: the
+    estimate, the truth, whether the truth and whether zero was rejected, and the
+    interval's length.
+    """
+
+    rows: dict[tuple[str, str, Hashable], list[tuple[float, ...]]] = field(
+        default_factory=dict
+    )
+    failures: list[tuple[str, str, str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, other: "_Tally") -> None:
+        for key, rows in other.rows.items():
+            self.rows.setdefault(key, []).extend(rows)
+        self.failures += other.failures
+        self.warnings += other.warnings
+
+
+@dataclass(frozen=True, eq=False)
+class _Study:
+    """All that a worker needs. Each replication has its own seeds, wherever it runs."""
+
+    population: Population
+    designs: Mapping[str, Scheme | BlockMaker]
+    procedures: Mapping[str, _Procedure]
+    contrasts: Any
+    alpha: float
+    seed: int
+
+    def _rng(self, replication: int, *names: str) -> np.random.Generator:
+        # Names key the seeds, so a new design or procedure changes no other's draws.
+        key = (replication, *(zlib.crc32(str(name).encode()) for name in names))
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def _row_weights(self, design: str, procedure: _Procedure) -> RowWeights:
+        options = self.population.assignment_options | own_options(self.designs[design])
+        return RowWeights(
+            options["cluster"],
+            options["cluster_size"],
+            procedure.options.get("weights"),
+        )
+
+    @cached_property
+    def weightings(self) -> list[RowWeights]:
+        """The ways in which designs and procedures count rows: each has its truth."""
+        pairs = product(self.designs, self.procedures.values())
+        found = [self._row_weights(*pair) for pair in pairs]
+        return [one for place, one in enumerate(found) if one not in found[:place]]
+
+    def census_of(self, frame: pd.DataFrame) -> Census:
+        return Census.of(self.population, frame, self.weightings)
+
+    def census(self, replications: range) -> Census:
+        """Add up the potential outcomes that these replications will draw."""
+        draws = (self.population.draw(self._rng(number)) for number in replications)
+        return reduce(add, map(self.census_of, draws))
+
+    def run(self, truth: Truth, replications: range) -> _Tally:
+        """Run some replications."""
+        tally, options = _Tally(), self.population.assignment_options
+        with collect_warnings() as tally.warnings:
+            for number in replications:
+                frame = self.population.draw(self._rng(number))
+                potential = {_OUTCOME_COLUMN: truth.outcomes(frame)}
+                if self.population.takeup is not None:
+                    potential[_TAKEUP_COLUMN] = self.population.potential_takeup(frame)
+                for name, scheme in self.designs.items():
+                    design = assign(
+                        scheme, frame.copy(), options, self._rng(number, name)
+                    )
+                    self._analyse(
+                        tally, number, name, self._observe(design, potential), truth
+                    )
+        return tally
+
+    def _observe(self, design: Assignment, potential: dict[str, Floats]) -> Assignment:
+        """Add to the baseline what each row shows in the arm that it got."""
+        labels, own = self.population.allocation.labels, design.plan.allocation.labels
+        if set(labels) != set(own):
+            raise OptionError(
+                f"A scheme's arms are {first_few(own)}, and those of outcomes= "
+                f"{first_few(labels)}. Give both the same arms."
+            )
+        # A scheme's own arms= may list the arms in another order.
+        column = np.array([labels.index(label) for label in own])[
+            design.arm[design.unit]
+        ]
+        baseline = design.baseline.copy(deep=False)
+        for name, values in potential.items():
+            baseline[name] = values[np.arange(len(values)), column]
+        return replace(design, baseline=baseline)
+
+    def _analyse(
+        self, tally: _Tally, number: int, name: str, design: Assignment, truth: Truth
+    ) -> None:
+        models = {}
+        for label, procedure in self.procedures.items():
+            key = repr((procedure.covariates, procedure.options))
+            try:
+                if key not in models:
+                    models[key] = self._model(design, procedure)
+                # The fit's warnings are about coverage, which is being measured here.
+                with collect_warnings():
+                    results = models[key].fit(procedure.cov_type)
+                    if self.contrasts is not None:
+                        results = results.contrast(self.contrasts)
+            except DesignError as error:
+                tally.failures.append((name, label, str(error)))
+                continue
+            true = self._true_effects(
+                results, truth, self._row_weights(name, procedure)
+            )
+            rejections = self._rejections(
+                results, true, procedure, self._rng(number, name, label)
+            )
+            for (term, estimate), *row in zip(
+                results.params.items(), true, *rejections, strict=True
+            ):
+                tally.rows.setdefault((name, label, term), []).append((estimate, *row))
+
+    def _model(self, design: Assignment, procedure: _Procedure) -> Model:
+        options = dict(procedure.options)
+        if self.population.takeup is not None:
+            options["takeup"] = _TAKEUP_COLUMN
+        pooling = pooling_for(design, options)
+        frame = with_pools(design, pooling).frame
+        return build_model(
+            design, pooling, frame, _OUTCOME_COLUMN, procedure.covariates, options
+        )
+
+    def _true_effects(
+        self, results: ExperimentResults, truth: Truth, weights: RowWeights
+    ) -> Floats:
+        experiment = results._analysis.experiment
+        labels = self.population.allocation.labels
+        order = np.argsort([labels.index(arm) for arm in experiment.arms.labels])
+        return truth.effects(
+            results._contrasts.weights[:, order],
+            self.weightings.index(weights),
+            experiment.estimand == "equal-weighted",
+        )
+
+    def _rejections(
+        self,
+        results: ExperimentResults,
+        truth: Floats,
+        procedure: _Procedure,
+        rng: np.random.Generator,
+    ) -> tuple[Any, Any, Any]:
+        """Return, by term, whether the truth and zero are rejected, and the length."""
+        if procedure.test is None:
+            low, high = results.conf_int(self.alpha).to_numpy().T
+            return (truth < low) | (truth > high), (low > 0) | (high < 0), high - low
+        test = results.randomization_test(
+            statistic=procedure.test,
+            n_resamples=procedure.n_resamples,
+            rng=rng,
+            progress=False,
+        )
+        draws = list(test._draws.values())
+        return (
+            [
+                np.isfinite(value) and d.pvalue(value) <= self.alpha
+                for d, value in zip(draws, truth, strict=True)
+            ],
+            test.pvalue.to_numpy() <= self.alpha,
+            [np.ptp(d.interval(self.alpha)) for d in draws],
+        )
+
+
 def _find_truth(
-    study: Study, stated: Floats | None, chunks: list[range], executor: Executor | None
+    study: _Study, stated: Floats | None, chunks: list[range], executor: Executor | None
 ) -> Truth:
     source = study.population
     estimands = {
@@ -412,7 +412,7 @@ def _find_truth(
     return Truth(source, reduce(add, _run(study.census, chunks, executor)), stated)
 
 
-def _table(study: Study, tally: Tally) -> pd.DataFrame:
+def _table(study: _Study, tally: _Tally) -> pd.DataFrame:
     places = [list(study.designs), list(study.procedures)]
     keys = sorted(
         tally.rows, key=lambda key: (places[0].index(key[0]), places[1].index(key[1]))
@@ -439,14 +439,14 @@ def _run(
             future.cancel()
 
 
-def _read_procedures(given: Any) -> dict[str, Procedure]:
+def _read_procedures(given: Any) -> dict[str, _Procedure]:
     if not isinstance(given, Mapping):
         given = {
             name: {"method": name}
             for name in ([given] if isinstance(given, str) else given)
         }
     if not given or not all(isinstance(options, Mapping) for options in given.values()):
-        raise FormulaError(
+        raise OptionError(
             "procedures lists methods, or maps names to options, as in {'adjusted': "
             "{'covariates': 'z'}}."
         )
@@ -464,10 +464,10 @@ def _read_procedures(given: Any) -> dict[str, Procedure]:
             method,
             dict.fromkeys([*available(False), *available(True), *_TESTS]),
         )
-        n_resamples = options.get("n_resamples", Procedure.n_resamples)
+        n_resamples = options.get("n_resamples", _Procedure.n_resamples)
         if method in _TESTS:
             check_range("n_resamples", n_resamples, 1, _MAX_RESAMPLES)
-        procedures[name] = Procedure(
+        procedures[name] = _Procedure(
             "exact" if method in _TESTS else method,
             _TESTS.get(method),
             n_resamples,
@@ -477,7 +477,7 @@ def _read_procedures(given: Any) -> dict[str, Procedure]:
     return procedures
 
 
-def _report_trouble(tally: Tally, n_simulations: int) -> None:
+def _report_trouble(tally: _Tally, n_simulations: int) -> None:
     reasons: dict[tuple[str, str], list[str]] = {}
     for design, procedure, reason in tally.failures:
         reasons.setdefault((design, procedure), []).append(reason)

@@ -18,7 +18,7 @@ from mtdesign.blocking.blocking_result import Blocking
 from mtdesign.data.tables.frames import as_frame, empty_rows, get_column
 from mtdesign.design.assignment import Assignment, beside, is_edited
 from mtdesign.design.contents import Contents
-from mtdesign.design.draw_options import Plan, describe, read_plan
+from mtdesign.design.draw_options import Plan, describe_blocking, read_plan
 from mtdesign.design.drawing import batches
 from mtdesign.design.drawing.advice import warn_of_flaws
 from mtdesign.design.drawing.batches import check_new, conformed
@@ -27,23 +27,20 @@ from mtdesign.design.endline import outcome_frame
 from mtdesign.design.fitting import build_model, pooling_for, with_pools
 from mtdesign.design.records import archive, verification
 from mtdesign.design.records.record import (
-    draws_of,
+    describe_matching,
     extended_record,
-    make_record,
+    matchings_of,
     read_record,
     understood,
 )
-from mtdesign.design.records.reopening import reopen, with_blocking
+from mtdesign.design.records.reopening import assemble, reopen
 from mtdesign.design.reports import balance_table, design_summary, plot_balance
-from mtdesign.errors import FormulaError
+from mtdesign.errors import OptionError
 from mtdesign.models.base import Model
 from mtdesign.reporting.render import TextSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-# A drawn assignment: the way to keep it, check it, extend it and analyse it.
 
 
 class Design:
@@ -58,10 +55,10 @@ class Design:
         The matching behind the blocks, if any. Matched clusters are labelled by id.
     """
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Contents, frame: pd.DataFrame | None = None) -> None:
         self._contents = contents
-        # The user may edit this copy; the record and the model rest on the original.
-        self.frame = contents.assignment.frame.copy()
+        # The user may edit this frame; the record and the model rest on the original.
+        self.frame = contents.assignment.frame.copy() if frame is None else frame
         self.blocking = contents.assignment.blocking
 
     @property
@@ -116,11 +113,12 @@ class Design:
         frame, record = as_frame(frame, "frame"), read_record(record)
         frame = _without_blank_rows(frame, record)
         with understood("The record"):
-            design = cls(reopen(frame, record, trust))
+            contents = reopen(frame, record, trust)
+            own_frame = contents.assignment.frame.copy()
         for name, column in frame.items():
-            if name not in design.frame.columns:
-                design.frame[name] = column.array.copy()
-        return design
+            if name not in own_frame.columns:
+                own_frame[name] = column.array.copy()
+        return cls(contents, own_frame)
 
     def verify(
         self,
@@ -200,20 +198,20 @@ class Design:
         frame = conformed(earlier.baseline, given, plan)
         if blocks is not None:
             blocks = batches.blocking_for(blocks, given, frame)
-            plan = replace(plan, blocks=describe(blocks))
+            plan = replace(plan, blocks=describe_blocking(blocks))
         added = draw(
             frame, plan, blocks, progress, batches.totals_to_even(earlier, plan.batch)
         )
         record = self._contents.record
-        matchings = [d["matching"] for d in (*draws_of(record), make_record(added))]
-        whole = with_blocking(batches.joined(earlier, added), matchings)
+        matchings = [*matchings_of(record), describe_matching(added.blocking)]
+        assigned, probabilities = batches.joined(earlier, added)
+        whole = assemble(assigned, probabilities, matchings, earlier.is_trusted)
         batches.warn_of_new_strata(earlier, frame, plan)
         batches.warn_of_moving_strata(whole)
         warn_of_flaws(whole)
         record = extended_record(record, added, whole)
-        design = type(self)(Contents(whole, record, notes=self._contents.notes))
-        design.frame = beside(design.frame, own_columns)
-        return design
+        contents = Contents(whole, record, notes=self._contents.notes)
+        return type(self)(contents, beside(whole.frame.copy(), own_columns))
 
     def balance(self, on: Columns | None = None) -> pd.DataFrame:
         """Compare the arms at baseline, over the units, or clusters, in blocks.
@@ -278,18 +276,16 @@ class Design:
     def summary(self) -> TextSummary:
         """Return a printable report of the design and its balance."""
         contents = self._contents
-        seeds = [
-            entry["seed"]
-            for entry in draws_of(
-                contents.given_record or {"seed": self._assignment.plan.seed}
-            )
-        ]
         balance, note = contents.known_balance()
         notes = [*contents.notes, note]
         if contents.refusal is not None:
             notes.append(f"The units' probabilities are unknown. {contents.refusal}")
         return design_summary(
-            contents.assignment, balance, seeds, notes, contents.refusal is None
+            contents.assignment,
+            balance,
+            contents.seeds,
+            notes,
+            contents.refusal is None,
         )
 
     def plot(self, ax: "Axes | None" = None, *, on: Columns | None = None) -> "Axes":
@@ -315,77 +311,6 @@ class Design:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
-    """Read a design that `Design.save` wrote, and check it against its record.
-
-    Nothing is matched or drawn again.
-
-    Parameters
-    ----------
-    path : str or path
-    trust : bool, default False
-        Let the file's formulas run any Python, with your variables and functions in
-        scope. Without it they may use only columns, arithmetic and standard functions
-        such as ``np.log``. The design opens either way, but a call that needs any
-        other formula, as `verify` and `extend` do, is refused.
-
-    Returns
-    -------
-    Design
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, edited, too large or of a newer format.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import mtdesign as mt
-    >>> path = f"{tempfile.mkdtemp()}/design.zip"
-    >>> mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="age").save(path)
-    >>> mt.load_design(path)
-    <Design: 2 arms in 20 blocks>
-    """
-    _check_trust(trust)
-    contents, frame = archive.load(_as_path(path), trust)
-    design = Design(contents)
-    design.frame = frame
-    return design
-
-
-def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
-    """Leave out a spreadsheet's blank rows, unless they may have been units."""
-    return frame[~empty_rows(frame)] if len(frame) > record["input"]["rows"] else frame
-
-
-def _check_trust(trust: Any) -> None:
-    # The text "False" would otherwise count as true.
-    if not isinstance(trust, bool | np.bool_):
-        raise FormulaError(f"trust must be True or False, not {show(trust)}.")
-
-
-def _check_formula_names(plan: Plan, frame: pd.DataFrame) -> None:
-    """Make sure that what a record calls a column enters the model's formula as one."""
-    for name in (plan.cluster, plan.cluster_size, *plan.allocation.levels):
-        if name is not None and not plan.trusted:
-            get_column(frame, name)
-            if not isinstance(name, str | int):
-                raise refusal(name, "a column's name must be text or a whole number")
-
-
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise FormulaError(
-            f"path must be a file's name, as in 'design.zip', not a "
-            f"{type(path).__name__}."
-        )
-    return Path(path).expanduser()
-
-
-# From a baseline frame to a design.
 
 
 def randomize(
@@ -472,9 +397,96 @@ def randomize(
     -------
     Design
     """
-    # The options are listed once, in `Plan`, which picks them out by name.
-    plan = read_plan(locals(), rng)
+    options = {
+        "arms": arms,
+        "factors": factors,
+        "replicates": replicates,
+        "match_on": match_on,
+        "blocks": blocks,
+        "within": within,
+        "shares": shares,
+        "totals": totals,
+        "method": method,
+        "cluster": cluster,
+        "cluster_size": cluster_size,
+        "match_on_size": match_on_size,
+        "leftovers": leftovers,
+        "metric": metric,
+        "weights": weights,
+        "missing": missing,
+        "caliper": caliper,
+        "apart": apart,
+        "categories": categories,
+        "id": id,
+    }
+    plan = read_plan(options, rng, trusted=True)
     blocking = blocks if isinstance(blocks, Blocking) else None
     assignment = draw(as_frame(data), plan, blocking, progress)
     warn_of_flaws(assignment)
     return Design(Contents(assignment))
+
+
+def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
+    """Read a design that `Design.save` wrote, and check it against its record.
+
+    Nothing is matched or drawn again.
+
+    Parameters
+    ----------
+    path : str or path
+    trust : bool, default False
+        Let the file's formulas run any Python, with your variables and functions in
+        scope. Without it they may use only columns, arithmetic and standard functions
+        such as ``np.log``. The design opens either way, but a call that needs any
+        other formula, as `verify` and `extend` do, is refused.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, edited, too large or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mtdesign as mt
+    >>> path = f"{tempfile.mkdtemp()}/design.zip"
+    >>> mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="age").save(path)
+    >>> mt.load_design(path)
+    <Design: 2 arms in 20 blocks>
+    """
+    _check_trust(trust)
+    contents, frame = archive.load(_as_path(path), trust)
+    return Design(contents, frame)
+
+
+def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
+    """Leave out a spreadsheet's blank rows, unless they may have been units."""
+    return frame[~empty_rows(frame)] if len(frame) > record["input"]["rows"] else frame
+
+
+def _check_trust(trust: object) -> None:
+    # The text "False" would otherwise count as true.
+    if not isinstance(trust, bool | np.bool_):
+        raise OptionError(f"trust must be True or False, not {show(trust)}.")
+
+
+def _check_formula_names(plan: Plan, frame: pd.DataFrame) -> None:
+    """Make sure that what a record calls a column enters the model's formula as one."""
+    for name in (plan.cluster, plan.cluster_size, *plan.allocation.levels):
+        if name is not None and not plan.trusted:
+            get_column(frame, name)
+            if not isinstance(name, str | int):
+                raise refusal(name, "a column's name must be text or a whole number")
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(
+            f"path must be a file's name, as in 'design.zip', not a "
+            f"{type(path).__name__}."
+        )
+    return Path(path).expanduser()

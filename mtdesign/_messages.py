@@ -99,6 +99,12 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
         )
 
 
+def check_flag(option: str, value: object) -> None:
+    """Refuse an option that is not True or False, as the text "False" is not."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{option} must be True or False, not {show(value)}.")
+
+
 def check_count(
     option: str, value: object, minimum: int = 1, maximum: int | None = None
 ) -> None:

@@ -38,27 +38,15 @@ class DesignError(MtdesignError):
 
 
 class OptionDataError(OptionError, DataError):
-    """A bad option."""
+    """A bad option, which a handler of `DataError` catches too."""
 
 
 class OptionDesignError(OptionError, DesignError):
-    """A bad option."""
-
-
-class DataFormulaError(DataError, FormulaError):
-    """Values that cannot be used."""
+    """A bad option, which a handler of `DesignError` catches too."""
 
 
 class DataDesignError(DataError, DesignError):
-    """Values that cannot be used."""
-
-
-class DesignDataError(DesignError, DataError):
-    """Blocks and arms that do not support the analysis."""
-
-
-class DesignFormulaError(DesignError, FormulaError):
-    """Blocks and arms that do not support the analysis."""
+    """Values that cannot be used, which a handler of `DesignError` catches too."""
 
 
 class MtdesignWarning(UserWarning):

@@ -114,7 +114,7 @@ def general_covariance(block, arm, y, a, form):
     z = a * (y - [means[d] for d in arm]) / scale
     m = {j: np.array([z[cell[j, d]].mean() for d in arms]) for j in blocks}
     centre = sum(k[j] / total * m[j] for j in blocks)
-    thin = [j for j in blocks if min(cell[j, d].sum() for d in arms) == 1]
+    singletons = [j for j in blocks if min(cell[j, d].sum() for d in arms) == 1]
     covariance = 0
     for j in blocks:
         c = [cell[j, d].sum() for d in arms]
@@ -122,18 +122,24 @@ def general_covariance(block, arm, y, a, form):
             z[cell[j, d]].var(ddof=1) / n if n > 1 else None
             for d, n in zip(arms, c, strict=True)
         ]
-        if j in thin:
-            place = thin.index(j)
-            if len(thin) == 1:
+        if j in singletons:
+            place = singletons.index(j)
+            if len(singletons) == 1:
                 other = blocks[abs(blocks.index(j) - 1)]
             else:
-                other = thin[
-                    place - 1 if place % 2 or place == len(thin) - 1 else place + 1
+                other = singletons[
+                    place - 1
+                    if place % 2 or place == len(singletons) - 1
+                    else place + 1
                 ]
             gap = m[j] - m[other]
             borrowed = gap**2 / [1 + 1 / cell[other, d].sum() for d in arms]
             own = [b if v is None else v for v, b in zip(own, borrowed, strict=True)]
-        w = np.outer(gap, gap) / 2 if j in thin and form == "contrast" else np.diag(own)
+        w = (
+            np.outer(gap, gap) / 2
+            if j in singletons and form == "contrast"
+            else np.diag(own)
+        )
         covariance = covariance + (k[j] / total) ** 2 * (1 - 1 / k[j]) * w
         covariance = covariance + k[j] / total**2 * np.outer(
             m[j] - centre, m[j] - centre

@@ -25,7 +25,7 @@ from mtdesign.errors import (
     OptionDataError,
     OptionError,
 )
-from mtdesign.matching.larger_blocks import thin_block_order
+from mtdesign.matching.larger_blocks import adjacent_block_order
 from mtdesign.matching.metrics import embed, total_distance
 from mtdesign.matching.pairs import pair
 from mtdesign.matching.partition import sorted_blocks
@@ -231,7 +231,7 @@ def _search(
 def _in_neighbour_order(blocks: list[Ints], points: Floats) -> list[Ints]:
     centres = np.array([points[block].mean(axis=0) for block in blocks])
     is_pair = np.array([len(block) == 2 for block in blocks])
-    return [blocks[place][None] for place in thin_block_order(centres, is_pair)]
+    return [blocks[place][None] for place in adjacent_block_order(centres, is_pair)]
 
 
 # The minimax assignment and estimator for given blocks.

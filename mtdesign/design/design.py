@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
-from mtdesign._messages import count, show
+from mtdesign._messages import check_flag, count
 from mtdesign._typing import Seed
 from mtdesign.blocking.allow_list import refusal
 from mtdesign.blocking.baseline import Columns
@@ -109,7 +108,7 @@ class Design:
         >>> mt.Design.from_record(design.frame, design.record)
         <Design: 2 arms in 20 blocks>
         """
-        _check_trust(trust)
+        check_flag("trust", trust)
         frame, record = as_frame(frame, "frame"), read_record(record)
         frame = _without_blank_rows(frame, record)
         with understood("The record"):
@@ -458,7 +457,7 @@ def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
     >>> mt.load_design(path)
     <Design: 2 arms in 20 blocks>
     """
-    _check_trust(trust)
+    check_flag("trust", trust)
     contents, frame = archive.load(_as_path(path), trust)
     return Design(contents, frame)
 
@@ -466,12 +465,6 @@ def load_design(path: str | os.PathLike[str], *, trust: bool = False) -> Design:
 def _without_blank_rows(frame: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
     """Leave out a spreadsheet's blank rows, unless they may have been units."""
     return frame[~empty_rows(frame)] if len(frame) > record["input"]["rows"] else frame
-
-
-def _check_trust(trust: object) -> None:
-    # The text "False" would otherwise count as true.
-    if not isinstance(trust, bool | np.bool_):
-        raise OptionError(f"trust must be True or False, not {show(trust)}.")
 
 
 def _check_formula_names(plan: Plan, frame: pd.DataFrame) -> None:

@@ -6,7 +6,6 @@ its estimator, and test whether the arms have the same shares in all blocks.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ from mtdesign.estimation.strata import (
 )
 from mtdesign.estimation.variance import VarianceForm, Within
 from mtdesign.inference.weight_checks import refuse_inverse_shares
-from mtdesign.matching.larger_blocks import thin_block_order
+from mtdesign.matching.larger_blocks import adjacent_block_order
 from mtdesign.matching.metrics import embed
 
 # With fewer blocks, adjacent ones gain little, and the labels' order decides tests.
@@ -47,7 +46,7 @@ class Analysis:
 
     experiment: Experiment
     cells: Cells
-    published: str
+    published: Within
     subgroups: Subgroups | None
     samples: list[Weighting]
     estimators: list[Estimator]
@@ -62,7 +61,7 @@ class Analysis:
     def of(
         cls,
         experiment: Experiment,
-        published: str,
+        published: Within,
         subgroups: Subgroups | None = None,
         cells: Cells | None = None,
     ) -> "Analysis":
@@ -190,7 +189,7 @@ class Analysis:
         # A slope's error ties a block's arms together, which only this form allows for.
         if small or any(e.counts_slope_noise for e in self.estimators):
             within = "contrast"
-        return VarianceForm(within or cast(Within, self.published), small=small)
+        return VarianceForm(within or self.published, small=small)
 
     @property
     def _has_few_blocks(self) -> bool:
@@ -264,7 +263,7 @@ def _lay_out_cells(experiment: Experiment) -> Cells:
     if experiment.match_points is None:
         return Cells(counts)
     points = embed(experiment.match_points, "mahalanobis")
-    return Cells(counts, thin_block_order(points, (counts == 1).any(axis=0)))
+    return Cells(counts, adjacent_block_order(points, (counts == 1).any(axis=0)))
 
 
 def own_block_labels(estimator: Estimator, experiment: Experiment) -> pd.Index:

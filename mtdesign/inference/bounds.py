@@ -9,7 +9,7 @@ from scipy import optimize, special
 from mtdesign._messages import check_probability, first_few, warn
 from mtdesign._typing import Bools, Floats
 from mtdesign.data.experiment import Experiment
-from mtdesign.data.reading.attrition import HIDDEN_LOSSES, SHOW_LOSSES
+from mtdesign.data.reading.subsets import HIDDEN_LOSSES, SHOW_LOSSES
 from mtdesign.data.samples import as_assigned
 from mtdesign.errors import AttritionWarning, DesignError, OptionDesignError
 from mtdesign.estimation.cells import Cells, sums_to_zero

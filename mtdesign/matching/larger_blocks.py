@@ -149,7 +149,7 @@ def neighbour_order(
     return np.concatenate([np.delete(order, ending), order[ending], odd])
 
 
-def thin_block_order(centres: Floats, has_singleton: Bools) -> Ints:
+def adjacent_block_order(centres: Floats, has_singleton: Bools) -> Ints:
     """Order the blocks that need a neighbour, after those that do not."""
     singletons, others = np.flatnonzero(has_singleton), np.flatnonzero(~has_singleton)
     if len(singletons) == 1:

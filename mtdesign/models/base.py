@@ -9,6 +9,7 @@ from mtdesign.data.formulas.names import EvalEnv
 from mtdesign.data.formulas.parsing import Formula
 from mtdesign.data.reading.build import build_experiment
 from mtdesign.data.tables.frames import as_frame
+from mtdesign.estimation.variance import Within
 from mtdesign.inference.analysis import Analysis
 from mtdesign.inference.cautions import model_cautions
 from mtdesign.inference.checks.table import design_cautions
@@ -34,7 +35,7 @@ class Model:
 
     _title: ClassVar[str]
     # How the design's paper estimates the variance within blocks.
-    _published: ClassVar[str] = "arm"
+    _published: ClassVar[Within] = "arm"
     formula: str | None = None
 
     @classmethod
@@ -104,7 +105,7 @@ class Model:
         contrasts = Contrasts(arms.effect_names, arms.effects, is_stated=False)
         specification = Specification(self._analysis, estimand, contrasts)
         results = fit_and_warn(self, specification, cov_type, use_t)
-        for caution in design_cautions(specification, cov_type):
+        for caution in design_cautions(specification):
             warn(*caution)
         return results
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from mtdesign._messages import check_count, check_probability, show
+from mtdesign._messages import check_count, check_flag, check_probability
 from mtdesign.design.draw_options import read_allocation
 from mtdesign.errors import DesignError, OptionError
 from mtdesign.inference.estimands import WEAK_FIRST_STAGE
@@ -239,8 +239,7 @@ def solve_power(
     11
     """
     unknown = _unknown(effect, n_blocks, power, alpha)
-    if not isinstance(use_t, bool | np.bool_):
-        raise OptionError(f"use_t must be True or False, not {show(use_t)}.")
+    check_flag("use_t", use_t)
     arms = [0, 1] if arms is None and factors is None else arms
     assumed = Assumptions(
         read_allocation(arms, factors, replicates),

@@ -31,6 +31,7 @@ from mtdesign.blocking.baseline import Columns
 from mtdesign.design.assignment import Assignment
 from mtdesign.design.fitting import build_model, pooling_for, with_pools
 from mtdesign.errors import DesignError, InferenceWarning, OptionError
+from mtdesign.estimation.redrawn_statistics import NullDraws
 from mtdesign.inference.procedures import available
 from mtdesign.models.base import Model
 from mtdesign.planning.assumptions import check_range
@@ -379,7 +380,7 @@ class _Study:
             rng=rng,
             progress=False,
         )
-        draws = list(test._draws.values())
+        draws = [d for d in test._draws.values() if isinstance(d, NullDraws)]
         return (
             [
                 np.isfinite(value) and d.pvalue(value) <= self.alpha

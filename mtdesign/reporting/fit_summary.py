@@ -208,7 +208,7 @@ def fit_notes(specification: Specification, cov_type: str) -> list[str]:
 def warning_notes(specification: Specification, cov_type: str) -> list[str]:
     """Return every note that casts doubt on a fit's numbers."""
     found = [
-        *design_cautions(specification, cov_type),
+        *design_cautions(specification),
         *cautions.fit_cautions(specification, cov_type),
         *cautions.model_cautions(specification.analysis),
     ]

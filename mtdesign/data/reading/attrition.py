@@ -30,13 +30,6 @@ from mtdesign.data.reading.row_labels import (
 from mtdesign.data.tables.frames import name_rows
 from mtdesign.errors import DataError, DesignError
 
-# The start and the end of a warning. Each use puts the consequence between them.
-HIDDEN_LOSSES = (
-    "The rows that subset= or the weights of zero leave out lack an outcome far more "
-    "often than the others. If they were left out for not responding, then"
-)
-SHOW_LOSSES = "Choose rows by baseline columns only."
-
 
 @dataclass(frozen=True, eq=False)
 class Retained:

@@ -26,7 +26,6 @@ from mtdesign.data.experiment import Options, Units
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.formulas.names import EvalEnv
 from mtdesign.data.formulas.parsing import Formula, Term
-from mtdesign.data.reading.attrition import HIDDEN_LOSSES, SHOW_LOSSES
 from mtdesign.data.reading.row_labels import (
     RowLabels,
     RowLog,
@@ -45,6 +44,13 @@ from mtdesign.errors import (
     OptionDataError,
     OptionError,
 )
+
+# The start and the end of a warning. Each use puts the consequence between them.
+HIDDEN_LOSSES = (
+    "The rows that subset= or the weights of zero leave out lack an outcome far more "
+    "often than the others. If they were left out for not responding, then"
+)
+SHOW_LOSSES = "Choose rows by baseline columns only."
 
 _MOST_ROUNDS = 24
 # Where each round samples other people, only its name tells a round from a subgroup.

@@ -108,7 +108,7 @@ CHECKS = (
 _findings: WeakKeyDictionary[Experiment, dict[str, str]] = WeakKeyDictionary()
 
 
-def design_cautions(specification: Specification, cov_type: str) -> list[Caution]:
+def design_cautions(specification: Specification) -> list[Caution]:
     """Run every check. A fit warns of what they find, and its summary notes it."""
     experiment = specification.analysis.experiment
     if experiment not in _findings:

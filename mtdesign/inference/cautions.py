@@ -407,7 +407,7 @@ def _why_strata_understate(means: ScoredMeans, noun: str) -> str | None:
             and not estimator.counts_slope_noise
             and estimator.noise_over_plain > _NOTABLE_NOISE
         ):
-            return "the published formula ignores the noise of the cells' slopes"
+            return "'exact' ignores the noise of the cells' slopes"
     layouts = [estimator.cells for estimator in means.estimators]
     if any(c.counts.min() <= _SMALL_CELL and c.n_blocks > 1 for c in layouts):
         return (

@@ -33,6 +33,7 @@ from mtdesign.data.formulas.parsing import (
     parse_terms,
     split_ratio,
     term_name,
+    warn_of_bare_powers,
 )
 from mtdesign.data.reading.row_labels import mostly_have_singletons
 from mtdesign.data.tables.frames import find_column, get_column
@@ -389,7 +390,12 @@ def _formula(
             cluster=None if cluster is None else (_as_argument(cluster),),
             size=None if size is None else _as_argument(size),
         )
-        return add_terms(drawn, terms), text
+        formula = add_terms(drawn, terms)
+        if isinstance(covariates, str) and find_column(frame, covariates) is None:
+            warn_of_bare_powers(covariates)
+        elif given:
+            warn_of_bare_powers(" + ".join(code(name) for (name,) in given))
+        return formula, text
     # The parser points to the fault's place in the whole formula.
     return parse_formula(text, eval_env), text
 

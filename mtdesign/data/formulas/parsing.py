@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 import patsy.parse_formula
 
-from mtdesign._messages import show
+from mtdesign._messages import show, warn
 from mtdesign.data.formulas.names import EvalEnv, capture_scope
 from mtdesign.errors import FormulaError
 
@@ -42,10 +42,26 @@ def parse_formula(formula: str, eval_env: EvalEnv = None) -> Formula:
     """
     outcome, denominator = split_ratio(_outcome(formula), eval_env)
     right = _parsed(patsy.ModelDesc.from_formula, formula).rhs_termlist
+    warn_of_bare_powers(formula)
     left = Formula(
         outcome, (), intercept=patsy.INTERCEPT in right, denominator=denominator
     )
     return add_terms(left, _factor_codes(right))
+
+
+def warn_of_bare_powers(formula: str) -> None:
+    """Warn of ``x**2`` outside I(), which a formula reads as x crossed with itself."""
+    nodes = (
+        [_parsed(patsy.parse_formula.parse_formula, formula)] if "**" in formula else []
+    )
+    for node in nodes:
+        nodes += node.args
+        if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+            power = formula[node.origin.start : node.origin.end]
+            warn(
+                f"In a formula, {show(power)} is just {show(node.args[0].token.extra)}"
+                f". For the power, write I({power})."
+            )
 
 
 def add_terms(formula: Formula, terms: Iterable[Term]) -> Formula:

@@ -121,3 +121,17 @@ def test_the_users_own_ratio():
         "ratio(y, size) ~ arm + block(block)", DATA
     )
     assert_same(model.fit(), fit(DATA.assign(y=ratio(DATA.y, DATA["size"]))))
+
+
+def test_a_bare_power_is_no_power_and_says_so():
+    design = mt.randomize(mt.datasets.baseline(40), [0, 1], match_on="income", rng=0)
+    design.frame["y"] = design.frame.income * design.frame.age
+    build = mt.MatchedTuplesModel.from_formula
+    for call in (
+        lambda: build("y ~ arm + age + age**2 + block(block)", design.frame),
+        lambda: design.model("y", covariates="age + age**2"),
+        lambda: design.model("y", covariates=["age", "age**2"]),
+    ):
+        with pytest.warns(mt.MtdesignWarning, match=r"write I\(age\*\*2\)"):
+            call()
+    build("y ~ arm + I(age**2) + block(block)", design.frame)

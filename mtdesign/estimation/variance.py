@@ -18,6 +18,10 @@ j' instead, in the way that `VarianceForm.within` names:
     "contrast"  W_j = D D' / 2
     "sum"       W_j = D D' / 2, with the sign of the off-diagonal entry reversed
 
+Blocks are adjacent in the order of their labels: numeric, natural for text, or a
+categorical's own. With ``match_on=`` they are paired on those covariates instead.
+`Cells.neighbours` holds the pairs.
+
 `covariance` returns nu Cov(G) nu' for contrasts nu. It applies them before it squares,
 so large block effects cancel without loss of precision. The names in the code are:
 
@@ -29,11 +33,11 @@ so large block effects cancel without loss of precision. The names in the code a
     the second term     _between_blocks()
 
 Formula (*) is our own arrangement. It is a sum of squares, so it is never negative, and
-it also covers matched blocks that differ in size, which the papers do not. In each
-paper's own setting it equals that paper's estimator, as follows, and it is tested
-against the literal transcriptions in tests/papers.py. `Analysis.variance_form` chooses
-the form: by default "arm" for tuples and factorials, "contrast" for cluster pairs, and
-"strata" for strata.
+it also covers matched blocks that differ in size, which the papers do not. In the settings
+below it equals each paper's estimator, except where a departure is stated, and it is
+tested against the literal transcriptions in tests/papers.py. `Analysis.variance_form`
+chooses the form: by default "arm" for tuples and factorials, "contrast" for cluster
+pairs, and "strata" for strata.
 
 Matched tuples: within="arm"
 ----------------------------
@@ -64,10 +68,18 @@ For odd n we depart from the paper. Its rho(d, d) then sums (n - 1) / 2 products
 divides by n / 2, so its V moves with the outcome's level. Here the last block takes its
 gap to the one before it.
 
+We also depart from it for blocks such as 2:1:1. Its section 5 and Proposition A.1 treat
+the two controls as two arms, so its error depends on which is listed first. Here their
+own variance gives W_j. The two agree in large samples, and four labelled arms with the
+contrast (-1/2, -1/2, 1, 0) give the paper's number.
+
 In the replicate design of section 3.2 and Theorem 3.6, a block has two units of each
-arm, and rho(d, d) multiplies those two. Then k_j = 2 k, w_j = 2 / n and W_j is a
-quarter of their squared difference, and the same steps hold with 2 k in place of k
-beside V1. For rho(d, e) we multiply the two arms' means in the block.
+arm, and rho(d, d) multiplies those two. The paper's n then counts an arm's units, so
+there are n / 2 blocks, k_j = 2 k and w_j = 2 / n. W_j is a quarter of the two units'
+squared difference, which makes the first term (1 - 1/2k) diag(V1) / n. With
+S = (2/n) sum_j m_j m_j' the diagonal is S(d, d) = V1(d) / 2 + k V2(d, d), so the second
+term is (V2 + diag(V1) / 2k) / n, and the sum is again V / n. The paper does not restate
+rho(d, e) for this design. We read it as the mean product of the two arms' block means.
 
 Matched pairs: within="contrast" or "sum"
 -----------------------------------------

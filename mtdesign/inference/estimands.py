@@ -151,7 +151,7 @@ class Estimand(ABC):
 class Differences(Estimand):
     """Contrasts of the arm means: the average effect of assignment.
 
-        Delta = nu'G,    with the covariance nu' Cov(G) nu
+        Delta = nu G,    with the covariance nu Cov(G) nu'
 
     These are Delta_nu and V_nu / n in section 3.1 of Bai, Liu and Tabord-Meehan (2024).
     """

@@ -81,7 +81,8 @@ class Model:
         ----------
         cov_type : str, default "exact"
             ``"exact-small"`` is recommended for real data. ``"exact"`` is the published
-            estimator for the design; matched designs also have its forms
+            estimator for the design, but for the departures that the methods page
+            lists. Matched designs also have its forms
             ``"exact-arm"``, ``"exact-contrast"`` and ``"exact-sum"``.
             ``"unordered"`` ignores the order of matched blocks, and on pairs is the
             paired t test. ``"finite-population"`` is for the effect in the sample

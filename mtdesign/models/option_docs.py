@@ -85,7 +85,8 @@ _ENTRIES = {
     "weights": ("str, optional", "The column of sampling weights."),
     "subset": (
         "array_like or str, optional",
-        "The rows to use: a mask, index labels or an expression.",
+        "The rows to use: a mask, index labels or an expression. Leaving out an arm of "
+        "matched blocks makes the errors conservative, so fit all the arms.",
     ),
     "eval_env": (
         "int, mapping or patsy.EvalEnvironment, optional",

@@ -33,11 +33,11 @@ so large block effects cancel without loss of precision. The names in the code a
     the second term     _between_blocks()
 
 Formula (*) is our own arrangement. It is a sum of squares, so it is never negative, and
-it also covers matched blocks that differ in size, which the papers do not. In the settings
-below it equals each paper's estimator, except where a departure is stated, and it is
-tested against the literal transcriptions in tests/papers.py. `Analysis.variance_form`
-chooses the form: by default "arm" for tuples and factorials, "contrast" for cluster
-pairs, and "strata" for strata.
+it also covers matched blocks that differ in size, which the papers do not. In the
+settings below it equals each paper's estimator, except where a departure is stated, and
+it is tested against the literal transcriptions in tests/papers.py.
+`Analysis.variance_form` chooses the form: by default "arm" for tuples and factorials,
+"contrast" for cluster pairs, and "strata" for strata.
 
 Matched tuples: within="arm"
 ----------------------------

@@ -279,8 +279,13 @@ class Experiment:
         stays = self.units.block != block
         return self._select(stays, self.units.per_row(stays))
 
-    def without_rows(self, leaving: dict[str, Bools]) -> "Experiment":
-        """Leave out some rows of the frame, given by reason, and any emptied block."""
+    def without_rows(
+        self, leaving: dict[str, Bools], keep_blocks: bool = False
+    ) -> "Experiment":
+        """Leave out some rows of the frame, given by reason.
+
+        A block that is left without rows goes too, unless `keep_blocks`.
+        """
         losses, units = self.losses, self.units
         kept = np.ones(len(units.rows), dtype=bool)
         table: list[tuple[np.ndarray, ...]] = [
@@ -299,7 +304,7 @@ class Experiment:
         )
         stays = np.bincount(units.block, units.sums(kept * 1.0))[units.block] > 0
         return replace(
-            self._select(stays, kept),
+            self._select(stays | keep_blocks, kept),
             losses=losses,
             before_drops=self.before_drops or self,
         )

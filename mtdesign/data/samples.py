@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtdesign._messages import first_few, show
-from mtdesign._typing import Bools, Floats
+from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.experiment import Experiment, Units
 from mtdesign.data.formulas.evaluator import Evaluator
 from mtdesign.data.reading.attrition import blocks_to_drop
@@ -268,9 +268,19 @@ def read_subgroups(experiment: Experiment, code: str) -> tuple[Experiment, Subgr
             rows[design.rows] |= blocks[block] & (codes[design.rows] == place)
         dropped.append(design.block_labels[np.any(found, axis=0) & analysed])
     n_broken = experiment.losses.n_broken
-    kept = whole.without_rows(leaving)
+    # Taking out a block that one subgroup emptied would give another new neighbours.
+    keep_blocks = not options.stratified and _share_blocks(codes[design.rows], block)
+    kept = whole.without_rows(leaving, keep_blocks)
     kept = replace(kept, losses=replace(kept.losses, n_broken=n_broken))
     return kept, replace(subgroups, dropped=tuple(dropped))
+
+
+def _share_blocks(subgroup: Ints, block: Ints) -> bool:
+    """Whether some block has rows of two subgroups. A row may have none, as -1."""
+    subgroup, block = subgroup[subgroup >= 0], block[subgroup >= 0]
+    of_block = np.zeros(block.max() + 1, dtype=subgroup.dtype)
+    of_block[block] = subgroup
+    return bool((of_block[block] != subgroup).any())
 
 
 def _read_labels(experiment: Experiment, code: str) -> Subgroups:

@@ -127,3 +127,15 @@ def test_an_outcome_that_depends_on_the_subset_says_so():
     with pytest.warns(mt.MtdesignWarning, match="rows of subset= alone"):
         fit(data, "standardize(y) ~ arm + block(block)", subset="g == 'f'")
     fit(data, "np.tanh(y) ~ arm + block(block)", subset="g == 'f'")
+
+
+@pytest.mark.parametrize("cov_type", ["exact", "exact-small"])
+def test_blocks_that_outsiders_lose_do_not_move_a_subgroups_error(cov_type):
+    data = experiment([(1, 1)] * 60)
+    lost = data.assign(y=data.y.mask((data.g == "m") & (data.v > 0)))
+    whole, broken = (
+        quietly(quietly(fit, d, FORMULA, cov_type, missing="drop-block").by, "g")
+        for d in (data, lost)
+    )
+    assert_allclose(broken.params.iloc[0], whole.params.iloc[0], rtol=1e-10)
+    assert_allclose(broken.bse.iloc[0], whole.bse.iloc[0], rtol=1e-10)

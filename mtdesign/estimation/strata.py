@@ -436,6 +436,15 @@ class FixedEffects(Estimator):
     def _projection(self) -> Projection:
         return Projection(self.cells.cell_sums(self.weight))
 
+    @property
+    def unit_factors(self) -> Floats:
+        """The units' shares among those with weight, at which ratios are linearized."""
+        counts = self.respondents
+        if (counts == self.cells.counts).all():
+            return super().unit_factors
+        shares = safe_divide(counts.sum(axis=0) / counts.sum(), counts)
+        return self.cells.per_cell(shares)[None]
+
     def _split(self, totals: Floats) -> tuple[Floats, Floats]:
         """Return the arm effects, up to a constant, and the weighted residuals."""
         effects, fitted = self._projection.fit(self.cells.cell_sums(totals))

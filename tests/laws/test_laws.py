@@ -271,6 +271,10 @@ def test_a_lost_unit_may_have_a_row_or_none(trial):
     without_rows = attempt(estimates, trial, data.dropna())
     if "counts as a member of every subgroup" in without_rows[1]:
         return False  # Only its row could say which subgroup loses the block.
+    if trial.covariates and trial.options.get("weights") == "nonresponse":
+        results, _ = attempt(trial.fit, data.dropna())
+        if results and "are 1 / P(own arm)" in str(attempt(results.summary)[0]):
+            return False  # Without the lost rows, law 2 asks for the unweighted fit.
     return agree(attempt(estimates, trial, data), without_rows, may_refuse_one=True)
 
 

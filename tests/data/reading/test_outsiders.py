@@ -139,3 +139,12 @@ def test_blocks_that_outsiders_lose_do_not_move_a_subgroups_error(cov_type):
     )
     assert_allclose(broken.params.iloc[0], whole.params.iloc[0], rtol=1e-10)
     assert_allclose(broken.bse.iloc[0], whole.bse.iloc[0], rtol=1e-10)
+
+
+def test_a_subgroups_ratio_with_fixed_effects_is_that_of_its_respondents():
+    data = experiment([(14, 12), (10, 18)] * 2, lost=0.2)
+    formula = "ratio(y, size) ~ arm + block(block)"
+    options = {"model": mt.StratifiedModel, "estimator": "fixed-effects"}
+    alone = quietly(fit, data.dropna().query("g == 'f'"), formula, **options)
+    by_group = quietly(quietly(fit, data, formula, **options).by, "g")
+    assert_allclose(by_group.params.iloc[0], alone.params.iloc[0], rtol=1e-10)

@@ -84,6 +84,11 @@ def estimates(trial, data, **options):
     return {"effects": results.params.to_numpy(), "evidence": []}
 
 
+def summary_of(trial, data):
+    design_based = replace(trial, cov_type="exact-small")
+    return str(trial.follow(design_based.fit(data)).summary())
+
+
 def for_women(trial, data, way, with_errors=False):
     """The women's effects, by each of the three ways to ask for a subgroup."""
     if way == "by":
@@ -246,15 +251,7 @@ def test_inverse_probability_weights_change_nothing(trial):
         match_on=[None],
     )
     | trials(model=["cluster pairs"], losses=["whole units"])
-    # Where weights make a stratified fit a ratio, it needs the assigned counts.
-    | trials(model=["strata"], losses=["whole units"], weights=[None, "by_block"])
-    | trials(
-        model=["strata"],
-        layout=LAYOUTS["strata"][:3],
-        clusters=[None],
-        losses=["whole units"],
-        steps=WITHIN_SAMPLE,
-    ),
+    | trials(model=["strata"], losses=["whole units"]),
     most_refused=0.5,
 )
 def test_a_lost_unit_may_have_a_row_or_none(trial):
@@ -271,9 +268,12 @@ def test_a_lost_unit_may_have_a_row_or_none(trial):
     without_rows = attempt(estimates, trial, data.dropna())
     if "counts as a member of every subgroup" in without_rows[1]:
         return False  # Only its row could say which subgroup loses the block.
-    if trial.covariates and trial.options.get("weights") == "nonresponse":
-        results, _ = attempt(trial.fit, data.dropna())
-        if results and "are 1 / P(own arm)" in str(attempt(results.summary)[0]):
+    if trial.model == "strata":
+        texts = [attempt(summary_of, trial, rows)[0] for rows in (data, data.dropna())]
+        said = " ".join(" ".join(filter(None, texts)).split())
+        if "a ratio of weighted totals" in said:
+            return False  # It needs the assigned counts, as the summary says.
+        if trial.covariates and "are 1 / P(own arm)" in said:
             return False  # Without the lost rows, law 2 asks for the unweighted fit.
     return agree(attempt(estimates, trial, data), without_rows, may_refuse_one=True)
 

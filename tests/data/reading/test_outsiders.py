@@ -142,7 +142,7 @@ def test_blocks_that_outsiders_lose_do_not_move_a_subgroups_error(cov_type):
 
 
 def test_a_subgroups_ratio_with_fixed_effects_is_that_of_its_respondents():
-    data = experiment([(14, 12), (10, 18)] * 2, lost=0.2)
+    data = experiment([(28, 24), (20, 36)] * 2, lost=0.2)
     formula = "ratio(y, size) ~ arm + block(block)"
     options = {"model": mt.StratifiedModel, "estimator": "fixed-effects"}
     alone = quietly(fit, data.dropna().query("g == 'f'"), formula, **options)

@@ -170,9 +170,14 @@ class Analysis:
         return ratios + (values - ratios * denominator) / sizes
 
     @cached_property
+    def outcome_range(self) -> list[float]:
+        """The least and the greatest outcome."""
+        return [float(self.outcome.min()), float(self.outcome.max())]
+
+    @cached_property
     def noise(self) -> float:
         """The rounding error of an arm mean; a smaller standard error is zero."""
-        largest = max(self.outcome.max(), -self.outcome.min())
+        largest = max(map(abs, self.outcome_range))
         return float(100 * np.finfo(float).eps * largest / np.sqrt(self.cells.n_blocks))
 
     # The arm means. Those of the model's own outcome are remembered.

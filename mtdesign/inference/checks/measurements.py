@@ -42,7 +42,10 @@ def response_codes(evidence: Evidence) -> str | None:
     """Find values such as -99 that stand apart from a column's real values."""
     parts = []
     for name, screened, analysed in _measured_columns(evidence):
-        ends = [np.fmin.reduce(screened), np.fmax.reduce(screened)]
+        if screened is evidence.analysis.outcome:
+            ends = evidence.analysis.outcome_range
+        else:
+            ends = [np.fmin.reduce(screened), np.fmax.reduce(screened)]
         some = screened[:: len(screened) // _SCREENED_ROWS + 1]
         if not (
             _is_among(np.array(ends), _CODES).any()

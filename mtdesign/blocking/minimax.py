@@ -287,7 +287,10 @@ def minimax_allocation(sizes: Any, variances: Any = 1.0) -> MinimaxAllocation:
     ----------
     Bai (2020), Theorem C.1.1 and Example C.1.1.
     """
-    size = pd.Series(sizes)
+    try:
+        size = pd.Series(sizes)
+    except OverflowError:  # pandas 2 cannot infer a type for a huge whole number.
+        size = pd.Series(sizes, dtype=object)
     if any(isinstance(value, int | float) and value > _LARGEST_SIZE for value in size):
         raise DataError(
             f"sizes must be at most {_LARGEST_SIZE:.0e}. Give each block's number of "

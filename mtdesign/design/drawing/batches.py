@@ -293,7 +293,7 @@ def _with_same_categories(
     if is_computed:
         levels = list(dict.fromkeys([*old.cat.categories, *levels]))
     dtype = pd.CategoricalDtype(pd.Index(levels, tupleize_cols=False), old.cat.ordered)
-    codes = dtype.categories.get_indexer(pd.Index(new.astype(object)))
+    codes = dtype.categories.get_indexer(pd.Index(new.astype(object), dtype=object))
     return pd.Series(
         pd.Categorical.from_codes(codes, dtype=dtype), new.index, name=new.name
     )
@@ -573,7 +573,7 @@ def _of_one_type(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
         more = [level for level in _in_order(new) if level not in levels]
         old = old.cat.add_categories(more)
         codes = old.cat.categories.astype(object).get_indexer(
-            pd.Index(new.astype(object))
+            pd.Index(new.astype(object), dtype=object)
         )
         return old, pd.Series(
             pd.Categorical.from_codes(codes, old.cat.categories, old.cat.ordered),

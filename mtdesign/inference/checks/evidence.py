@@ -58,6 +58,11 @@ def as_term(name: Hashable) -> str:
     return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
 
 
+def _values_of(column: pd.Series | pd.Index) -> _Values:
+    """Return the bare array. pandas 2 warns of factorizing its wrapper of NumPy's."""
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
 def _codes(values: _Values) -> Ints:
     """Factorize anything: gaps and blank text are -1, and so are all lists."""
     try:
@@ -93,11 +98,11 @@ class Columns:
         # A Series costs twenty times as much, which hundreds of columns would show.
         if read := getattr(self.frame, "_get_column_array", None):
             return read(place)
-        return self.frame.iloc[:, place].array
+        return _values_of(self.frame.iloc[:, place])
 
     def _level_values(self, level: int) -> _Values:
         if level not in self._arrays:
-            self._arrays[level] = self.frame.index.get_level_values(level).array
+            self._arrays[level] = _values_of(self.frame.index.get_level_values(level))
         return self._arrays[level]
 
     def codes(self, place: int, rows: Ints) -> Ints:

@@ -158,13 +158,14 @@ def _is_shuffled(aligned: pd.Series, given: pd.Series, frame: pd.DataFrame) -> b
     counts only if its values are fractions, since ranks and ids agree by chance.
     """
     is_measured = aligned.dtype.kind == "f" and bool((aligned.dropna() % 1).any())
+    given_values = set(given.dropna().tolist()) if is_measured else set()
     verdicts = []
     for name, column in frame.items():
         has_same_name = name == aligned.name
         if not has_same_name and not (
             is_measured
             and column.dtype.kind == "f"
-            and column.iloc[:50].dropna().isin(given).all()
+            and given_values.issuperset(column.iloc[:50].dropna().tolist())
         ):
             continue
         codes = distinct_values(pd.concat([aligned, column, given], ignore_index=True))

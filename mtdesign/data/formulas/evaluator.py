@@ -16,6 +16,7 @@ from mtdesign.data.formulas.names import EvalEnv, Names, is_call
 from mtdesign.data.formulas.operations import as_number, holds_text, makes_labels
 from mtdesign.data.formulas.parsing import (
     Term,
+    as_term,
     check_precedence,
     parse_expression,
     term_name,
@@ -299,8 +300,7 @@ class Evaluator:
             self._warned.add(expression.code)
             gaps = gaps or expression.input_gaps
             lacking = [name for name in gaps if (gaps[name] & rows).any()]
-            name = lacking[0] if lacking else "x"
-            spelt = name if str(name).isidentifier() else f"Q({name!r})"
+            spelt = as_term(lacking[0]) if lacking else "x"
             warn(
                 f"{show(expression.code)} {verb} {count(rows.sum(), 'row')} with no "
                 f"{first_few(lacking) or 'value'}{advice.text.format(x=spelt)}",

@@ -28,7 +28,12 @@ from mtdesign.data.formulas.operations import (
     refuse_stray_text,
 )
 from mtdesign.data.tables.frames import empty_rows
-from mtdesign.data.tables.values import is_missing, is_numeric, item_size, numpy_column
+from mtdesign.data.tables.values import (
+    extreme_places,
+    is_missing,
+    item_size,
+    numpy_column,
+)
 from mtdesign.errors import DataError, FormulaError, MtdesignError
 
 # Up to this many comparisons with a missing value, every set of answers is tried.
@@ -242,12 +247,9 @@ class Expression:
             return {}
         changed, own = np.zeros(len(self._frame), dtype=bool), _objects(self.values)
         for filled in outside.filled():
-            with suppress(MtdesignError), collect_warnings():
-                settings = Namespace(filled, spellings), self._as_labels
-                again = Expression(
-                    self.code, self.node, self._frame, self.columns, *settings
-                )
-                changed |= _differ(own, _objects(again.values))
+            again = self._values_with(self.columns, Namespace(filled, spellings))
+            if again is not None:
+                changed |= _differ(own, again)
         return {name: rows & changed for name, rows in outside.gaps.items()}
 
     def _with_gaps_filled(self, lacking: Bools) -> list[np.ndarray]:
@@ -256,7 +258,7 @@ class Expression:
         for values in (self.values, *self.columns.values()):
             rows = np.flatnonzero(~lacking & ~_gaps(values))
             if len(rows) and values.ndim == 1:
-                donors += rows[_extremes(values.iloc[rows])].tolist()
+                donors += rows[extreme_places(values.iloc[rows])].tolist()
         trials, places = [], np.arange(len(lacking))
         for donor in list(dict.fromkeys(donors))[:_MOST_DONORS]:
             filled = {
@@ -267,13 +269,21 @@ class Expression:
                 name: column.set_axis(self._frame.index)
                 for name, column in filled.items()
             }
-            with suppress(MtdesignError), collect_warnings():
-                settings = self._namespace, self._as_labels
-                again = Expression(
-                    self.code, self.node, self._frame, columns, *settings
-                )
-                trials.append(_objects(again.values))
+            again = self._values_with(columns, self._namespace)
+            if again is not None:
+                trials.append(again)
         return trials
+
+    def _values_with(
+        self, columns: dict[Hashable, pd.Series], namespace: Namespace
+    ) -> np.ndarray | None:
+        """Evaluate the code on other inputs, quietly. None if they are refused."""
+        with suppress(MtdesignError), collect_warnings():
+            again = Expression(
+                self.code, self.node, self._frame, columns, namespace, self._as_labels
+            )
+            return _objects(again.values)
+        return None
 
     def _words(self) -> set[str]:
         """List the words in the code, and in the user's functions that it calls."""
@@ -288,15 +298,6 @@ class Expression:
             names.update(text for text in code.co_consts if isinstance(text, str))
             codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         return names
-
-
-def _extremes(values: pd.Series) -> list[int]:
-    """Return the places of a lowest and a highest value, or of two that differ."""
-    if is_numeric(values):
-        ranks = values.to_numpy(dtype=float)
-    else:
-        ranks = pd.factorize(values.astype(str), sort=True)[0]
-    return [int(ranks.argmin()), int(ranks.argmax())]
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> Bools:

@@ -13,7 +13,7 @@ import patsy.builtins
 from mtdesign._messages import caller_depth, show
 from mtdesign._typing import Bools
 from mtdesign.data.tables.frames import find_column, get_column
-from mtdesign.data.tables.values import is_numeric
+from mtdesign.data.tables.values import extreme_places
 from mtdesign.errors import FormulaError, OptionError
 
 # What `eval_env=` takes: see `capture_scope`.
@@ -269,6 +269,6 @@ def _filled(column: pd.Series, is_high: bool) -> pd.Series:
     known = column.dropna()
     if known.empty:
         return column
-    ranks = known.to_numpy(dtype=float) if is_numeric(known) else known.astype(str)
-    donor = known.iloc[[int(ranks.argmax() if is_high else ranks.argmin())]]
+    lowest, highest = extreme_places(known)
+    donor = known.iloc[[highest if is_high else lowest]]
     return column.where(column.notna(), donor.repeat(len(column)).array)

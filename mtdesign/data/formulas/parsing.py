@@ -195,6 +195,11 @@ def all_effects(factors: tuple[str, ...]) -> tuple[Term, ...]:
     return tuple(terms)
 
 
+def as_term(name: Hashable) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+
+
 def term_name(term: Term) -> str:
     return ":".join(map(str, term))
 

@@ -151,6 +151,15 @@ def as_numbers(column: pd.Series, what: str, copy: bool = True) -> Floats:
     return numbers
 
 
+def extreme_places(values: pd.Series) -> list[int]:
+    """Return the places of a lowest and a highest value, or of two that differ."""
+    if is_numeric(values):
+        ranks = values.to_numpy(dtype=float)
+    else:
+        ranks = pd.factorize(values.astype(str), sort=True)[0]
+    return [int(ranks.argmin()), int(ranks.argmax())]
+
+
 def check_finite(numbers: Floats, what: str, index: pd.Index) -> None:
     infinite = np.isinf(numbers)
     if infinite.any():

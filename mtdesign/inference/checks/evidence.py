@@ -53,11 +53,6 @@ def less_means(values: Floats, group: Ints) -> Floats:
     return values - (np.bincount(group, values) / sizes)[group]
 
 
-def as_term(name: Hashable) -> str:
-    """Write a column's name as a formula needs it."""
-    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
-
-
 def _values_of(column: pd.Series | pd.Index) -> _Values:
     """Return the bare array. pandas 2 warns of factorizing its wrapper of NumPy's."""
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array

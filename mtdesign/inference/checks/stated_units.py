@@ -10,10 +10,10 @@ from scipy.sparse import csgraph
 
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Floats, Ints
+from mtdesign.data.formulas.parsing import as_term
 from mtdesign.inference.checks.evidence import (
     MOST_UNITS,
     Evidence,
-    as_term,
     first_members,
     joint_codes,
     less_means,

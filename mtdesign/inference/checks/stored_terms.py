@@ -10,10 +10,11 @@ from scipy import special
 from mtdesign._messages import count, first_few, show
 from mtdesign._typing import Bools, Floats, Ints
 from mtdesign.data.arms import Arms
+from mtdesign.data.formulas.parsing import as_term
 from mtdesign.data.reading.row_labels import PANEL_ADVICE
 from mtdesign.data.reading.treatment import AFTER_NAME
 from mtdesign.data.tables.values import parse_number
-from mtdesign.inference.checks.evidence import MOST_UNITS, Evidence, as_term, less_means
+from mtdesign.inference.checks.evidence import MOST_UNITS, Evidence, less_means
 
 _SCREENED_ROWS, _FEWEST_ROWS = 1024, 4
 _ROUND = re.compile(
